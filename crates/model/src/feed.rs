@@ -1,0 +1,71 @@
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+/// Tells a process which tables have changed. One poll serves all of them.
+pub trait ChangeFeed: Send + Sync + 'static {
+    /// How each subscription stands, in the order given. The cursors returned must cover every
+    /// commit that finished before the call began.
+    fn poll(&self, subscriptions: &[Subscription]) -> Result<Vec<FeedStatus>>;
+
+    /// Does a little housekeeping, such as pruning a log, and says how long it can wait for more.
+    fn maintain(&self) -> Result<Duration> {
+        Ok(Duration::from_secs(3600))
+    }
+}
+
+/// Tells one table cache which of its keys have changed.
+pub trait KeyFeed<K>: Send + Sync + 'static {
+    /// The name to subscribe to at the [`ChangeFeed`].
+    fn topic(&self) -> &str;
+
+    /// The keys that changed between two cursors, old and new ones alike. `None` means that any key
+    /// may have: there are more than `limit`, or the feed cannot tell.
+    fn changed_keys(&self, from: &Cursor, to: &Cursor, limit: usize) -> Result<Option<Vec<K>>>;
+}
+
+/// A position in a change feed. Only the feed that made it reads it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Cursor(String);
+
+/// A topic, and how far its reader has got.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Subscription {
+    /// What is being followed.
+    pub topic: String,
+    /// The last cursor taken, or `None` at the start.
+    pub cursor: Option<Cursor>,
+}
+
+/// How a subscription stands after a poll.
+#[derive(Clone, Debug)]
+pub enum FeedStatus {
+    /// Nothing changed up to this cursor.
+    Unchanged(Cursor),
+    /// Some rows changed up to this cursor.
+    Changed(Cursor),
+    /// The feed cannot account for the time up to this cursor, so anything may have changed.
+    Restarted(Cursor),
+    /// Changes are not being recorded.
+    Broken(Error),
+}
+
+impl Cursor {
+    /// A cursor with this text.
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    /// The cursor's text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl Subscription {
+    /// A subscription to `topic` that has read up to `cursor`.
+    pub fn new(topic: impl Into<String>, cursor: Option<Cursor>) -> Self {
+        Self { topic: topic.into(), cursor }
+    }
+}

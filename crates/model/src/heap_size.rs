@@ -1,0 +1,122 @@
+use std::hash::{Hash, Hasher};
+
+/// An estimate of the bytes that a value owns on the heap, for memory budgets.
+///
+/// The derive adds this up over a row's fields. Implement it for a field type of your own that
+/// owns much memory.
+pub trait HeapSize {
+    /// The bytes owned beyond `size_of::<Self>()`.
+    fn heap_size(&self) -> usize;
+}
+
+/// The heap bytes of a key or index value, found from the text and bytes that it feeds a hasher.
+/// This spares key types one more trait to implement.
+pub fn key_heap_size(key: &impl Hash) -> usize {
+    let mut counter = SliceCounter(0);
+    key.hash(&mut counter);
+    counter.0
+}
+
+/// What a typical allocator takes for a request: a header, and rounding up to 16 bytes.
+fn allocation(bytes: usize) -> usize {
+    if bytes == 0 { 0 } else { (bytes + 8).next_multiple_of(16).max(32) }
+}
+
+struct SliceCounter(usize);
+
+macro_rules! held_inline {
+    ($($method:ident: $number:ty),+) => {$(fn $method(&mut self, _: $number) {})+};
+}
+
+impl Hasher for SliceCounter {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 += allocation(bytes.len());
+    }
+
+    held_inline!(write_u8: u8, write_u16: u16, write_u32: u32, write_u64: u64, write_usize: usize);
+
+    fn finish(&self) -> u64 {
+        self.0 as u64
+    }
+}
+
+macro_rules! owns_nothing {
+    ($($plain:ty),+) => {$(
+        impl HeapSize for $plain {
+            fn heap_size(&self) -> usize {
+                0
+            }
+        }
+    )+};
+}
+
+owns_nothing!(bool, char, f32, f64, i8, i16, i32, i64, i128, u8, u16, u32, u64, u128, usize);
+
+impl HeapSize for String {
+    fn heap_size(&self) -> usize {
+        allocation(self.capacity())
+    }
+}
+
+impl<T: HeapSize> HeapSize for Option<T> {
+    fn heap_size(&self) -> usize {
+        self.as_ref().map_or(0, T::heap_size)
+    }
+}
+
+impl<T: HeapSize> HeapSize for Box<T> {
+    fn heap_size(&self) -> usize {
+        allocation(size_of::<T>()) + T::heap_size(self)
+    }
+}
+
+impl<T: HeapSize> HeapSize for Vec<T> {
+    fn heap_size(&self) -> usize {
+        allocation(self.capacity() * size_of::<T>()) + self.iter().map(T::heap_size).sum::<usize>()
+    }
+}
+
+macro_rules! tuples {
+    ($(($($part:ident $position:tt),+))+) => {$(
+        impl<$($part: HeapSize),+> HeapSize for ($($part,)+) {
+            fn heap_size(&self) -> usize {
+                0 $(+ self.$position.heap_size())+
+            }
+        }
+    )+};
+}
+
+tuples! {
+    (A 0)
+    (A 0, B 1)
+    (A 0, B 1, C 2)
+    (A 0, B 1, C 2, D 3)
+    (A 0, B 1, C 2, D 3, E 4)
+    (A 0, B 1, C 2, D 3, E 4, F 5)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6, H 7)
+}
+
+#[cfg(feature = "bigdecimal")]
+impl HeapSize for bigdecimal::BigDecimal {
+    fn heap_size(&self) -> usize {
+        allocation(self.as_bigint_and_scale().0.bits().div_ceil(8) as usize)
+    }
+}
+
+#[cfg(feature = "serde_json")]
+impl HeapSize for serde_json::Value {
+    fn heap_size(&self) -> usize {
+        // A B-tree node has room for eleven pairs, and is about half full in a large map.
+        const NODE: usize = 11 * size_of::<(String, serde_json::Value)>() + 16;
+        match self {
+            Self::String(text) => text.heap_size(),
+            Self::Array(items) => items.heap_size(),
+            Self::Object(fields) => {
+                let owned = fields.iter().map(|(name, value)| name.heap_size() + value.heap_size());
+                fields.len().div_ceil(7) * NODE + owned.sum::<usize>()
+            }
+            _ => 0,
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! The types, errors and strategy traits that Daytank's crates share.
+//!
+//! This crate does no I/O and knows nothing of Diesel. Implement one of its traits to replace a
+//! part of the cache.
+
+mod clock;
+mod error;
+mod feed;
+mod heap_size;
+mod index;
+mod policy;
+mod row;
+mod source;
+mod table_stats;
+mod write;
+
+pub use clock::{Clock, Moment};
+pub use error::{Conflict, Error, ErrorKind, Result};
+pub use feed::{ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
+pub use heap_size::{HeapSize, key_heap_size};
+pub use index::{Either, Index, IndexPart, Lookup, NoIndex};
+pub use policy::{EntryId, EvictionPolicy, RemovalCause};
+pub use row::{Outline, Row};
+pub use source::{KeyRange, RowSource, Selection};
+pub use table_stats::{StatementKind, StatementStats, TableStats};
+pub use write::{RowWriter, SourceTransaction, Write, WriteOutcome};

@@ -1,0 +1,37 @@
+use std::fmt::Debug;
+use std::hash::Hash;
+
+/// A row as the table engine sees it. `#[derive(Cached)]` implements this.
+///
+/// The engine may call `key` and the index methods while it holds a lock, so they only copy fields.
+pub trait Row: Send + Sync + Sized + 'static {
+    /// The cache key: one field, or a tuple of several.
+    type Key: Clone + Ord + Hash + Debug + Send + Sync + 'static;
+
+    /// A value of any one of the row's secondary indexes. Values of different indexes are unequal.
+    type IndexValue: Clone + Eq + Hash + Send + Sync + 'static;
+
+    /// How many secondary indexes the row has.
+    const INDEXES: usize = 0;
+
+    /// The row's key.
+    fn key(&self) -> Self::Key;
+
+    /// The row's value in each secondary index.
+    fn index_values(&self) -> impl Iterator<Item = Self::IndexValue> {
+        std::iter::empty()
+    }
+
+    /// The bytes that the row owns on the heap, for memory budgets.
+    fn heap_size(&self) -> usize {
+        0
+    }
+
+    /// The row's version, if it has a version column.
+    fn version(&self) -> Option<i64> {
+        None
+    }
+}
+
+/// A row's key and index values, without the rest of it.
+pub type Outline<R> = (<R as Row>::Key, Vec<<R as Row>::IndexValue>);

@@ -1,0 +1,64 @@
+use std::sync::Arc;
+
+use crate::{Outline, Result, Row};
+
+/// Where a table cache reads its rows from. Each call is one statement.
+///
+/// A call must see every commit that finished before it began, and must fail rather than return
+/// part of an answer.
+pub trait RowSource<R: Row>: Send + Sync + 'static {
+    /// The table's name, for errors, logs and statistics.
+    fn name(&self) -> &str;
+
+    /// The selected rows, in any order. If a key has several rows and one is selected, all of them
+    /// are returned, so that the cache can report the clash.
+    fn rows(&self, selection: Selection<'_, R>) -> Result<Vec<Arc<R>>>;
+
+    /// The key that ends a range of about `rows` rows which starts after `after`, or `None` if that
+    /// range can run to the end of the table. The order of keys is the source's own.
+    fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>>;
+
+    /// The keys and index values of the rows in a range.
+    fn outlines(&self, range: &KeyRange<R::Key>) -> Result<Vec<Outline<R>>> {
+        let rows = self.rows(Selection::Range(range))?;
+        Ok(rows.iter().map(|row| (row.key(), row.index_values().collect())).collect())
+    }
+
+    /// A cheap guess at the number of rows, for progress and to size maps.
+    fn estimate_rows(&self) -> Option<u64> {
+        None
+    }
+
+    /// The most keys that one [`Selection::Keys`] may hold.
+    fn max_keys(&self) -> usize {
+        10_000
+    }
+}
+
+/// Which rows to read.
+#[derive(Debug)]
+pub enum Selection<'a, R: Row> {
+    /// The rows with these keys, none of them repeated.
+    Keys(&'a [R::Key]),
+    /// The rows with this index value.
+    Index(&'a R::IndexValue),
+    /// The rows in a range whose ends came from [`RowSource::split`].
+    Range(&'a KeyRange<R::Key>),
+}
+
+/// The keys above `after`, up to and including `through`. A missing end is open.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyRange<K> {
+    /// The last key before the range.
+    pub after: Option<K>,
+    /// The last key in the range.
+    pub through: Option<K>,
+}
+
+impl<R: Row> Clone for Selection<'_, R> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<R: Row> Copy for Selection<'_, R> {}

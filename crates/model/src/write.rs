@@ -1,0 +1,61 @@
+use std::any::Any;
+use std::sync::Arc;
+
+use crate::{Result, Row, Selection};
+
+/// Writes one table's rows, inside transactions that it can share with other tables.
+pub trait RowWriter<R: Row>: Send + Sync + 'static {
+    /// Starts a transaction.
+    fn begin(&self) -> Result<Box<dyn SourceTransaction>>;
+
+    /// Reads rows as the transaction sees them. With `lock`, nobody else can change those rows
+    /// until it ends.
+    fn read(
+        &self,
+        transaction: &mut dyn SourceTransaction,
+        selection: Selection<'_, R>,
+        lock: bool,
+    ) -> Result<Vec<Arc<R>>>;
+
+    /// Makes one change.
+    fn write(
+        &self,
+        transaction: &mut dyn SourceTransaction,
+        write: Write<'_, R>,
+    ) -> Result<WriteOutcome<R::Key>>;
+}
+
+/// An open transaction. Dropping it rolls it back.
+pub trait SourceTransaction: Any {
+    /// Commits. The error is [`ErrorKind::UnknownOutcome`](crate::ErrorKind::UnknownOutcome) unless
+    /// the transaction is known to have rolled back.
+    fn commit(self: Box<Self>) -> Result<()>;
+
+    /// Starts a group of writes that stand or fall together.
+    fn savepoint(&mut self) -> Result<()>;
+
+    /// Ends the latest group, keeping its writes or undoing them.
+    fn release(&mut self, keep: bool) -> Result<()>;
+}
+
+/// One change to a table.
+#[derive(Debug)]
+pub enum Write<'a, R: Row> {
+    /// Adds a row. Its version starts above that of any row removed before.
+    Insert(&'a R),
+    /// Replaces the row with this key, if it still has this version, and raises the version.
+    Save(&'a R),
+    /// `Save` if the key has a row, and `Insert` if not.
+    Upsert(&'a R),
+    /// Deletes the row with this key; if a version is given, only while the row still has it.
+    Remove(&'a R::Key, Option<i64>),
+}
+
+/// What came of a [`Write`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum WriteOutcome<K> {
+    /// The row with this key was written or deleted.
+    Done(K),
+    /// No row has the key and version that the write needed.
+    NoMatch,
+}

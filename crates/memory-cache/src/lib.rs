@@ -1,0 +1,18 @@
+//! Daytank's memory tier: a concurrent map with budgets, eviction policies and expiry.
+//!
+//! A [`Tier`] never drops an entry by itself. Its owner joins a [`Budget`] and the [`janitor`],
+//! and takes entries out when they ask, so that it can keep its own records in step.
+
+mod budget;
+mod counter;
+pub mod janitor;
+mod ledger;
+mod policy;
+mod settings;
+mod tier;
+
+pub use budget::{Account, Budget, Shed, Unit};
+pub use counter::Counter;
+pub use policy::{Adaptive, Lru};
+pub use settings::TierSettings;
+pub use tier::{NewEntry, Tier};

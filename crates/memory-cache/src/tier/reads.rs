@@ -1,0 +1,83 @@
+//! Carries reads to the eviction policy without making hits wait for it.
+//!
+//! Time is cut into rounds, and an entry reports only its first read in each. Every insertion starts
+//! a round, so the policy sees nearly every read while there are misses to decide on, and a cache
+//! that only hits does almost no writing to shared memory.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+use crate::counter::{STRIPES, stripe};
+use crate::ledger::Ledger;
+
+/// A thread hands its reads over once it has this many, if the ledger is free.
+const BATCH: usize = 64;
+
+/// While the ledger stays busy, reads beyond this many are not reported.
+const BACKLOG: usize = 1024;
+
+pub(super) struct Reads {
+    every_read: bool,
+    round: CachePadded<AtomicU32>,
+    /// One bit for each buffer that may hold something.
+    waiting: CachePadded<AtomicU32>,
+    buffers: Box<[CachePadded<Mutex<Vec<u32>>>; STRIPES]>,
+}
+
+impl Reads {
+    pub(super) fn new(every_read: bool) -> Self {
+        Self {
+            every_read,
+            round: CachePadded::default(),
+            waiting: CachePadded::default(),
+            buffers: Box::default(),
+        }
+    }
+
+    /// Starts a round, and returns the one that ended.
+    pub(super) fn begin_round(&self) -> u32 {
+        self.round.fetch_add(1, Relaxed)
+    }
+
+    /// Whether the policy should hear of this read of an entry last heard of in round `heard`.
+    #[inline]
+    pub(super) fn is_news(&self, heard: &AtomicU32) -> bool {
+        let round = self.round.load(Relaxed);
+        if heard.load(Relaxed) == round {
+            return self.every_read;
+        }
+        heard.store(round, Relaxed);
+        true
+    }
+
+    /// An id may be reused before its read is delivered, which only credits the wrong entry.
+    #[inline(never)]
+    pub(super) fn report<K>(&self, id: u32, ledger: &Mutex<Ledger<K>>) {
+        if self.every_read {
+            return ledger.lock().access(id);
+        }
+        let stripe = stripe();
+        let mut buffer = self.buffers[stripe].lock();
+        if buffer.is_empty() {
+            self.waiting.fetch_or(1 << stripe, Relaxed);
+        }
+        if buffer.len() < BACKLOG {
+            buffer.push(id);
+        }
+        // Only a try: writers take these two locks in the other order.
+        if buffer.len() >= BATCH
+            && let Some(mut ledger) = ledger.try_lock()
+        {
+            buffer.drain(..).for_each(|id| ledger.access(id));
+        }
+    }
+
+    pub(super) fn drain<K>(&self, ledger: &mut Ledger<K>) {
+        let waiting = self.waiting.swap(0, Relaxed);
+        for stripe in (0..STRIPES).filter(|stripe| waiting & (1 << stripe) != 0) {
+            self.buffers[stripe].lock().drain(..).for_each(|id| ledger.access(id));
+        }
+    }
+}

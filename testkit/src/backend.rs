@@ -1,0 +1,76 @@
+//! The databases that tests can run against.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use crate::PostgresServer;
+
+/// A kind of database. Every variant exists whatever the features; [`backends`] lists the usable.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub enum Backend {
+    /// A file, through the bundled library.
+    Sqlite,
+    /// A throwaway server. It needs the `postgres` feature and the server's programs.
+    Postgres,
+}
+
+/// The backends that are compiled in and whose server programs are found.
+///
+/// The first call prints which are skipped. With `DAYTANK_ALL_BACKENDS` set, a skip panics.
+pub fn backends() -> Vec<Backend> {
+    static USABLE: LazyLock<Vec<Backend>> = LazyLock::new(|| {
+        let all_required = std::env::var_os("DAYTANK_ALL_BACKENDS").is_some();
+        let is_usable = |backend: &Backend| {
+            let Some(reason) = backend.obstacle() else { return true };
+            assert!(!all_required, "DAYTANK_ALL_BACKENDS is set, but {backend} is out: {reason}");
+            crate::report_skip(backend.name(), reason);
+            false
+        };
+        Backend::ALL.iter().copied().filter(is_usable).collect()
+    });
+    USABLE.clone()
+}
+
+impl Backend {
+    /// Every backend, usable here or not.
+    pub const ALL: &[Backend] = &[Backend::Sqlite, Backend::Postgres];
+
+    /// The name that command lines and Cargo features use.
+    pub fn name(self) -> &'static str {
+        match self {
+            Backend::Sqlite => "sqlite",
+            Backend::Postgres => "postgres",
+        }
+    }
+
+    /// Why this backend cannot be used here, if it cannot.
+    pub fn obstacle(self) -> Option<&'static str> {
+        match self {
+            Backend::Sqlite => None,
+            Backend::Postgres if !cfg!(feature = "postgres") => {
+                Some("built without the `postgres` feature")
+            }
+            Backend::Postgres => {
+                PostgresServer::programs().is_none().then_some("initdb and pg_ctl were not found")
+            }
+        }
+    }
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.name())
+    }
+}
+
+impl FromStr for Backend {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        Backend::ALL.iter().copied().find(|backend| backend.name() == name).ok_or_else(|| {
+            let names: Vec<_> = Backend::ALL.iter().map(|backend| backend.name()).collect();
+            format!("expected one of: {}", names.join(", "))
+        })
+    }
+}

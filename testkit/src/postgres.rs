@@ -1,0 +1,181 @@
+//! A throwaway PostgreSQL server.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tempfile::TempDir;
+
+/// Whether a server waits for the disk.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Durability {
+    /// No `fsync`, for tests. Commits still survive a restart of the server.
+    Off,
+    /// PostgreSQL's defaults, for benchmarks.
+    Ordinary,
+}
+
+/// A server on a free loopback port. It is stopped and its files are removed on drop, or when the
+/// process ends, even by a kill.
+#[derive(Debug)]
+pub struct PostgresServer {
+    /// A shell that runs the server's programs, and outlives this process to clean up.
+    keeper: Mutex<Child>,
+    folder: PathBuf,
+    port: u16,
+    durability: Durability,
+}
+
+impl PostgresServer {
+    /// Creates and starts a server. [`TestDatabase::on`](crate::TestDatabase::on) gives databases.
+    pub fn start(durability: Durability) -> Arc<Self> {
+        let programs = Self::programs().expect("PostgreSQL's initdb and pg_ctl were not found");
+        let folder = TempDir::with_prefix("daytank-postgres-").expect("a temporary folder").keep();
+        let mut keeper = Command::new("sh");
+        keeper.args(["-c", include_str!("postgres_keeper.sh"), "sh"]).arg(programs).arg(&folder);
+        keeper.current_dir("/").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+        // `PGPORT`, `PGOPTIONS` and their kin are meant for the user's own server.
+        keeper.env_clear().envs(
+            std::env::vars_os().filter(|(name, _)| !name.as_encoded_bytes().starts_with(b"PG")),
+        );
+        #[cfg(unix)]
+        detach(&mut keeper, &folder);
+        let keeper = Mutex::new(keeper.spawn().expect("a shell to run PostgreSQL"));
+
+        let mut server = Self { keeper, folder, port: 0, durability };
+        server.insist("create");
+        // Another process may take a port between our finding it free and the server binding it.
+        for _ in 0..5 {
+            server.port = free_port();
+            if server.order(&server.start_order()) {
+                return Arc::new(server);
+            }
+        }
+        panic!("PostgreSQL did not start:\n{}", server.log());
+    }
+
+    /// The folder that holds `initdb` and `pg_ctl`: one on the `PATH`, the one that `pg_config`
+    /// names, or that of the newest version in a usual place.
+    pub fn programs() -> Option<PathBuf> {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        let configured = Command::new("pg_config").arg("--bindir").output().ok();
+        let configured = configured.and_then(|output| String::from_utf8(output.stdout).ok());
+        std::env::split_paths(&path)
+            .chain(configured.map(|folder| PathBuf::from(folder.trim())))
+            .chain(versioned_folders())
+            .filter(|folder| cfg!(unix) && folder.is_absolute())
+            .find(|folder| ["initdb", "pg_ctl"].iter().all(|name| folder.join(name).is_file()))
+    }
+
+    /// The port, which stays the same across restarts.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The URL of a database on this server, as its superuser.
+    pub fn url(&self, database: &str) -> String {
+        url(self.port, database)
+    }
+
+    /// Stops the server, closing its connections and keeping its data.
+    pub fn stop(&self) {
+        self.insist("stop");
+    }
+
+    /// Starts a stopped server again, and waits until it accepts connections.
+    pub fn resume(&self) {
+        self.insist(&self.start_order());
+    }
+
+    /// Stops the server and starts it again.
+    pub fn restart(&self) {
+        self.stop();
+        self.resume();
+    }
+
+    /// What the server has logged so far.
+    pub fn log(&self) -> String {
+        let bytes = std::fs::read(self.folder.join("log")).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    fn start_order(&self) -> String {
+        let durability = match self.durability {
+            Durability::Off => "-c fsync=off -c full_page_writes=off",
+            Durability::Ordinary => "",
+        };
+        format!(
+            "start -p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories= \
+             -c max_connections=300 {durability}",
+            self.port
+        )
+    }
+
+    fn insist(&self, order: &str) {
+        assert!(self.order(order), "PostgreSQL failed to {order}:\n{}", self.log());
+    }
+
+    fn order(&self, order: &str) -> bool {
+        let mut keeper = self.keeper.lock();
+        let mut status = String::new();
+        writeln!(keeper.stdin.as_mut().expect("piped"), "{order}").is_ok()
+            && BufReader::new(keeper.stdout.as_mut().expect("piped")).read_line(&mut status).is_ok()
+            && status.trim() == "0"
+    }
+}
+
+impl Drop for PostgresServer {
+    fn drop(&mut self) {
+        // Waiting closes the keeper's input, which is its signal to clean up.
+        let _ = self.keeper.get_mut().wait();
+    }
+}
+
+pub(crate) fn url(port: u16, database: &str) -> String {
+    format!("postgres://postgres@127.0.0.1:{port}/{database}")
+}
+
+fn free_port() -> u16 {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
+    listener.and_then(|listener| listener.local_addr()).expect("a free loopback port").port()
+}
+
+/// Where Debian, Red Hat and Homebrew keep each version's programs, the newest first.
+fn versioned_folders() -> Vec<PathBuf> {
+    let places = [
+        ("/usr/lib/postgresql", ""),
+        ("/usr", "pgsql-"),
+        ("/opt/homebrew/opt", "postgresql@"),
+        ("/usr/local/opt", "postgresql@"),
+    ];
+    let mut found = Vec::new();
+    for (parent, prefix) in places {
+        for entry in Path::new(parent).read_dir().into_iter().flatten().flatten() {
+            let name = entry.file_name();
+            let version = name.to_str().and_then(|name| name.strip_prefix(prefix)?.parse().ok());
+            found.extend(version.map(|version: u32| (version, entry.path().join("bin"))));
+        }
+    }
+    found.sort();
+    found.into_iter().rev().map(|(_, folder)| folder).collect()
+}
+
+/// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom PostgreSQL will not run.
+#[cfg(unix)]
+fn detach(keeper: &mut Command, folder: &Path) {
+    use std::os::unix::fs::MetadataExt;
+    use std::os::unix::process::CommandExt;
+
+    keeper.process_group(0);
+    if folder.metadata().expect("the folder just made").uid() == 0 {
+        let [user, group] = ["-u", "-g"].map(|flag| {
+            let output = Command::new("id").args([flag, "nobody"]).output().expect("`id` to run");
+            String::from_utf8_lossy(&output.stdout).trim().parse().expect("a user named nobody")
+        });
+        std::os::unix::fs::chown(folder, Some(user), Some(group)).expect("root to give a folder");
+        keeper.uid(user).gid(group);
+    }
+}

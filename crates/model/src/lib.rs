@@ -4,23 +4,36 @@
 //! part of the cache.
 
 mod clock;
+mod codec;
 mod error;
 mod feed;
 mod heap_size;
 mod index;
+mod memory_store;
+mod object_store;
 mod policy;
 mod row;
 mod source;
+mod statistics;
+mod store_conformance;
 mod table_stats;
 mod write;
 
 pub use clock::{Clock, Moment};
+pub use codec::Codec;
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use feed::{ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
 pub use heap_size::{HeapSize, key_heap_size};
 pub use index::{Either, Index, IndexPart, Lookup, NoIndex};
+pub use memory_store::MemoryStore;
+pub use object_store::{
+    MAX_KEY_BYTES, MAX_SET_NAME_BYTES, MAX_VALUE_BYTES, ObjectChange, ObjectMeta, ObjectStore,
+    ObjectSummary, StoreOrder, StoreUsage, StoredObject,
+};
 pub use policy::{EntryId, EvictionPolicy, RemovalCause};
 pub use row::{Outline, Row};
 pub use source::{KeyRange, RowSource, Selection};
+pub use statistics::{KeyStats, ObjectStats, Printer, Statistics};
+pub use store_conformance::check_object_store;
 pub use table_stats::{StatementKind, StatementStats, TableStats};
 pub use write::{RowWriter, SourceTransaction, Write, WriteOutcome};

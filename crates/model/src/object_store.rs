@@ -1,0 +1,178 @@
+use std::collections::BinaryHeap;
+
+use crate::Result;
+
+/// Keeps byte values under string keys, in named sets that are isolated from each other.
+///
+/// Set names and keys are compared byte for byte, hold no NUL, and stay within [`MAX_SET_NAME_BYTES`]
+/// and [`MAX_KEY_BYTES`]. A store never drops an object by itself, expired or not: its caller keeps
+/// count. [`check_object_store`](crate::check_object_store) tests an implementation.
+pub trait ObjectStore: Send + Sync + 'static {
+    /// The object under `key`.
+    fn read(&self, set: &str, key: &str) -> Result<Option<StoredObject>>;
+
+    /// Applies changes to distinct keys, and returns what the replaced and removed objects took up.
+    ///
+    /// Each change is atomic, and all of them outlive the process once this returns `Ok`. After an
+    /// error, any of them may have been applied.
+    fn write(&self, set: &str, changes: &[ObjectChange<'_>]) -> Result<StoreUsage>;
+
+    /// Visits the objects of a set in any order, without their values. An object that is there
+    /// throughout is visited exactly once. `visit` must not use the store.
+    fn scan(&self, set: &str, visit: &mut dyn FnMut(ObjectSummary)) -> Result<()>;
+
+    /// Removes every object of a set.
+    fn clear(&self, set: &str) -> Result<()>;
+
+    /// What a set takes up.
+    fn usage(&self, set: &str) -> Result<StoreUsage> {
+        let mut usage = StoreUsage::default();
+        self.scan(set, &mut |object| usage.add(object.size))?;
+        Ok(usage)
+    }
+
+    /// The first `limit` objects of a set in the given order.
+    fn first(&self, set: &str, order: StoreOrder, limit: usize) -> Result<Vec<ObjectSummary>> {
+        let mut first = BinaryHeap::new();
+        self.scan(set, &mut |object| {
+            let rank = match order {
+                StoreOrder::Expiry => object.meta.expires_at,
+                StoreOrder::LastUse => Some(object.meta.used_at),
+            };
+            first.extend(rank.map(|rank| (rank, object)));
+            if first.len() > limit {
+                first.pop();
+            }
+        })?;
+        Ok(first.into_sorted_vec().into_iter().map(|(_, object)| object).collect())
+    }
+}
+
+/// The longest set name, in bytes.
+pub const MAX_SET_NAME_BYTES: usize = 255;
+
+/// The longest object key, in bytes.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// The largest stored value, in bytes.
+pub const MAX_VALUE_BYTES: usize = 256 << 20;
+
+/// What a store keeps beside a value. No number is above `i64::MAX`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct ObjectMeta {
+    /// How often the object was read since it was put.
+    pub accesses: u64,
+    /// When it was last put or read, in microseconds since the Unix epoch.
+    pub used_at: u64,
+    /// When it expires, in milliseconds since the Unix epoch.
+    pub expires_at: Option<u64>,
+}
+
+/// An object as a store returns it.
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StoredObject {
+    /// The bytes that were put.
+    pub value: Vec<u8>,
+    /// What was put or touched with them.
+    pub meta: ObjectMeta,
+}
+
+/// An object without its value.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct ObjectSummary {
+    /// Its key.
+    pub key: String,
+    /// The length of its value.
+    pub size: u64,
+    /// What was put or touched with it.
+    pub meta: ObjectMeta,
+}
+
+/// One step of [`ObjectStore::write`].
+#[derive(Clone, Copy)]
+pub enum ObjectChange<'a> {
+    /// Adds the object under this key, or replaces it.
+    Put(&'a str, &'a [u8], ObjectMeta),
+    /// Replaces only what is kept beside the value, if the key is there.
+    Touch(&'a str, ObjectMeta),
+    /// Removes the object under this key, if there is one.
+    Remove(&'a str),
+}
+
+/// An order for [`ObjectStore::first`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StoreOrder {
+    /// By [`ObjectMeta::expires_at`], leaving out objects that never expire.
+    Expiry,
+    /// By [`ObjectMeta::used_at`].
+    LastUse,
+}
+
+/// What some stored objects take up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct StoreUsage {
+    /// How many there are.
+    pub objects: u64,
+    /// The lengths of their values together.
+    pub bytes: u64,
+}
+
+impl ObjectMeta {
+    /// The fields, in the order of their declaration.
+    pub fn new(accesses: u64, used_at: u64, expires_at: Option<u64>) -> Self {
+        Self { accesses, used_at, expires_at }
+    }
+}
+
+impl StoredObject {
+    /// A value with what is kept beside it.
+    pub fn new(value: Vec<u8>, meta: ObjectMeta) -> Self {
+        Self { value, meta }
+    }
+}
+
+impl ObjectSummary {
+    /// The summary of a value of `size` bytes.
+    pub fn new(key: String, size: u64, meta: ObjectMeta) -> Self {
+        Self { key, size, meta }
+    }
+}
+
+impl<'a> ObjectChange<'a> {
+    /// The key that this changes.
+    pub fn key(&self) -> &'a str {
+        match *self {
+            Self::Put(key, ..) | Self::Touch(key, _) | Self::Remove(key) => key,
+        }
+    }
+}
+
+impl StoreUsage {
+    /// Counts one more object of `size` bytes.
+    pub fn add(&mut self, size: u64) {
+        self.objects += 1;
+        self.bytes += size;
+    }
+}
+
+// These two are written out so that values stay out of logs.
+impl std::fmt::Debug for StoredObject {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "StoredObject({} bytes, {:?})", self.value.len(), self.meta)
+    }
+}
+
+impl std::fmt::Debug for ObjectChange<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Put(key, value, meta) => {
+                write!(f, "Put({key:?}, {} bytes, {meta:?})", value.len())
+            }
+            Self::Touch(key, meta) => write!(f, "Touch({key:?}, {meta:?})"),
+            Self::Remove(key) => write!(f, "Remove({key:?})"),
+        }
+    }
+}

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::LazyLock;
 
-use crate::PostgresServer;
+use crate::postgres::programs;
 
 /// A kind of database. Every variant exists whatever the features; [`backends`] lists the usable.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -52,7 +52,7 @@ impl Backend {
                 Some("built without the `postgres` feature")
             }
             Backend::Postgres => {
-                PostgresServer::programs().is_none().then_some("initdb and pg_ctl were not found")
+                programs::find().is_none().then_some("initdb and pg_ctl were not found")
             }
         }
     }

@@ -1,8 +1,10 @@
 //! A throwaway PostgreSQL server.
 
+pub(crate) mod programs;
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, TcpListener};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
@@ -32,10 +34,10 @@ pub struct PostgresServer {
 impl PostgresServer {
     /// Creates and starts a server. [`TestDatabase::on`](crate::TestDatabase::on) gives databases.
     pub fn start(durability: Durability) -> Arc<Self> {
-        let programs = Self::programs().expect("PostgreSQL's initdb and pg_ctl were not found");
+        let programs = programs::find().expect("PostgreSQL's initdb and pg_ctl were not found");
         let folder = TempDir::with_prefix("daytank-postgres-").expect("a temporary folder").keep();
         let mut keeper = Command::new("sh");
-        keeper.args(["-c", include_str!("postgres_keeper.sh"), "sh"]).arg(programs).arg(&folder);
+        keeper.args(["-c", include_str!("postgres/keeper.sh"), "sh"]).arg(programs).arg(&folder);
         keeper.current_dir("/").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
         // `PGPORT`, `PGOPTIONS` and their kin are meant for the user's own server.
         keeper.env_clear().envs(
@@ -55,19 +57,6 @@ impl PostgresServer {
             }
         }
         panic!("PostgreSQL did not start:\n{}", server.log());
-    }
-
-    /// The folder that holds `initdb` and `pg_ctl`: one on the `PATH`, the one that `pg_config`
-    /// names, or that of the newest version in a usual place.
-    pub fn programs() -> Option<PathBuf> {
-        let path = std::env::var_os("PATH").unwrap_or_default();
-        let configured = Command::new("pg_config").arg("--bindir").output().ok();
-        let configured = configured.and_then(|output| String::from_utf8(output.stdout).ok());
-        std::env::split_paths(&path)
-            .chain(configured.map(|folder| PathBuf::from(folder.trim())))
-            .chain(versioned_folders())
-            .filter(|folder| cfg!(unix) && folder.is_absolute())
-            .find(|folder| ["initdb", "pg_ctl"].iter().all(|name| folder.join(name).is_file()))
     }
 
     /// The port, which stays the same across restarts.
@@ -143,29 +132,9 @@ fn free_port() -> u16 {
     listener.and_then(|listener| listener.local_addr()).expect("a free loopback port").port()
 }
 
-/// Where Debian, Red Hat and Homebrew keep each version's programs, the newest first.
-fn versioned_folders() -> Vec<PathBuf> {
-    let places = [
-        ("/usr/lib/postgresql", ""),
-        ("/usr", "pgsql-"),
-        ("/opt/homebrew/opt", "postgresql@"),
-        ("/usr/local/opt", "postgresql@"),
-    ];
-    let mut found = Vec::new();
-    for (parent, prefix) in places {
-        for entry in Path::new(parent).read_dir().into_iter().flatten().flatten() {
-            let name = entry.file_name();
-            let version = name.to_str().and_then(|name| name.strip_prefix(prefix)?.parse().ok());
-            found.extend(version.map(|version: u32| (version, entry.path().join("bin"))));
-        }
-    }
-    found.sort();
-    found.into_iter().rev().map(|(_, folder)| folder).collect()
-}
-
 /// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom PostgreSQL will not run.
 #[cfg(unix)]
-fn detach(keeper: &mut Command, folder: &Path) {
+fn detach(keeper: &mut Command, folder: &std::path::Path) {
     use std::os::unix::fs::MetadataExt;
     use std::os::unix::process::CommandExt;
 

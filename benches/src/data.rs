@@ -1,0 +1,63 @@
+//! The generated tables, and throwaway databases that hold them.
+
+mod generate;
+mod position;
+mod tables;
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use daytank_testkit::{Backend, Durability, PostgresServer, TestDatabase};
+
+pub use generate::{Recipe, remove};
+pub use position::{PlainLoad, Position, digest, positions};
+pub use tables::{POSITIONS, TABLES, Table};
+
+use crate::connection::AnyConnection;
+
+/// An empty throwaway database, as durable as a real one.
+pub fn empty_database(backend: Backend) -> Result<TestDatabase> {
+    if let Some(obstacle) = backend.obstacle() {
+        bail!("cannot run on {backend}: {obstacle}");
+    }
+    Ok(match backend {
+        Backend::Sqlite => TestDatabase::new(backend),
+        Backend::Postgres => TestDatabase::on(&PostgresServer::start(Durability::Ordinary)),
+    })
+}
+
+/// A throwaway database with these tables filled. Their keys run from 1 to the number of rows.
+pub fn database(backend: Backend, tables: &[&Table], recipe: Recipe) -> Result<TestDatabase> {
+    let database = empty_database(backend)?;
+    // Both arms flush what they wrote, or the disk would do it during the measurement.
+    match backend {
+        Backend::Sqlite => {
+            fs::copy(kept_sqlite_file(tables, recipe)?, database.url())?;
+            File::options().write(true).open(database.url())?.sync_all()?;
+        }
+        Backend::Postgres => {
+            let mut connection = AnyConnection::open(database.url())?;
+            recipe.generate(&mut connection, tables)?;
+            connection.execute("CHECKPOINT")?;
+        }
+    }
+    Ok(database)
+}
+
+/// A file generated once and kept beside this program, in Cargo's target folder.
+fn kept_sqlite_file(tables: &[&Table], recipe: Recipe) -> Result<PathBuf> {
+    let folder = std::env::current_exe()?.with_file_name("generated-data");
+    let path = folder.join(format!("{}-{:016x}.db", recipe.rows, recipe.fingerprint(tables)));
+    if !path.exists() {
+        fs::create_dir_all(&folder).with_context(|| format!("creating {}", folder.display()))?;
+        // The file gets its name only when whole, so an interrupted run leaves none to be reused.
+        let draft = tempfile::NamedTempFile::new_in(&folder)?.into_temp_path();
+        let mut connection = AnyConnection::open(&draft.to_string_lossy())?;
+        recipe.generate(&mut connection, tables)?;
+        connection.execute("PRAGMA journal_mode = WAL")?;
+        drop(connection);
+        draft.persist(&path)?;
+    }
+    Ok(path)
+}

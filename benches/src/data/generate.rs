@@ -1,0 +1,164 @@
+//! Seeded rows, computed by the database itself, which is far quicker than sending them to it.
+//!
+//! The arithmetic is exact, so every backend holds the same rows for the same recipe.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use anyhow::{Context, Result};
+use daytank_testkit::Backend;
+
+use super::Table;
+use crate::connection::AnyConnection;
+
+/// How many rows to generate, and which.
+#[derive(Clone, Copy, Debug, Hash, clap::Args)]
+pub struct Recipe {
+    /// Rows in each table.
+    #[arg(long, default_value_t = Recipe::STANDARD.rows)]
+    pub rows: u32,
+    /// Accounts that the rows are spread over at random, named acct-0, acct-1 and so on.
+    #[arg(long, default_value_t = Recipe::STANDARD.accounts, value_parser = clap::value_parser!(u32).range(1..))]
+    pub accounts: u32,
+    /// The same seed gives the same rows.
+    #[arg(long, default_value_t = Recipe::STANDARD.seed)]
+    pub seed: u64,
+}
+
+impl Recipe {
+    /// The size that the benchmarks' bars are set for.
+    pub const STANDARD: Self = Self { rows: 750_000, accounts: 1_000, seed: 1 };
+
+    /// Creates the tables that are missing and replaces their generated rows, all or nothing.
+    /// Other rows stay, and the new keys follow theirs.
+    pub fn generate(self, connection: &mut AnyConnection, tables: &[&Table]) -> Result<()> {
+        let progress =
+            crate::progress::bar("generating", u64::from(self.rows) * tables.len() as u64);
+        connection.transaction(|connection| {
+            tables.iter().try_for_each(|table| {
+                progress.set_message(table.name);
+                self.fill(connection, table, |rows| progress.inc(rows))
+                    .with_context(|| format!("filling the table {}", table.name))
+            })
+        })?;
+        tables.iter().try_for_each(|table| refresh_statistics(connection, table))
+    }
+
+    /// Differs whenever the generated rows would, be it through a change to this module.
+    pub(super) fn fingerprint(self, tables: &[&Table]) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::new().hash_one((
+            self,
+            tables,
+            include_str!("generate.rs"),
+        ))
+    }
+
+    fn fill(self, connection: &mut AnyConnection, table: &Table, done: impl Fn(u64)) -> Result<()> {
+        let name = table.name;
+        let mut random = fastrand::Rng::with_seed(
+            name.bytes().fold(self.seed, |seed, byte| seed.rotate_left(7) ^ u64::from(byte)),
+        );
+        let scrambled = affine("n", &mut random);
+        let columns = self.columns(table, connection.backend(), &mut random);
+        let list =
+            |part: fn(&Column) -> String| columns.iter().map(part).collect::<Vec<_>>().join(", ");
+        let definitions = list(|column| format!("{} {} NOT NULL", column.name, column.sql_type));
+        let (names, values) =
+            (list(|column| column.name.into()), list(|column| column.value.clone()));
+        let key_type = match connection.backend() {
+            // Only this spelling makes the key SQLite's own row id.
+            Backend::Sqlite => "INTEGER",
+            Backend::Postgres => "BIGINT",
+        };
+
+        connection.execute(&format!(
+            "CREATE TABLE IF NOT EXISTS {name} (id {key_type} PRIMARY KEY NOT NULL, {definitions})"
+        ))?;
+        delete_generated(connection, table)?;
+        let last_id = connection
+            .integer(&format!("SELECT CAST(coalesce(max(id), 0) AS BIGINT) FROM {name}"))?;
+        for first in (1..=u64::from(self.rows)).step_by(BATCH_ROWS as usize) {
+            let last = (first + BATCH_ROWS - 1).min(self.rows.into());
+            // Squaring breaks up the even steps that an affine map leaves between rows.
+            connection.execute(&format!(
+                "WITH RECURSIVE numbers(n) AS (
+                     SELECT CAST({first} AS BIGINT) UNION ALL SELECT n + 1 FROM numbers WHERE n < {last}
+                 ), draws(n, draw) AS MATERIALIZED (
+                     SELECT n, {scrambled} * {scrambled} % {PRIME} FROM numbers
+                 )
+                 INSERT INTO {name} (id, {names}) SELECT {last_id} + n, {values} FROM draws"
+            ))?;
+            done(last - first + 1);
+        }
+        connection
+            .execute(&format!("CREATE INDEX IF NOT EXISTS {name}_account ON {name} (account)"))
+    }
+
+    fn columns(self, table: &Table, backend: Backend, random: &mut fastrand::Rng) -> Vec<Column> {
+        let mut below = |limit: u32| format!("({} % {limit})", affine("draw", random));
+        let mut columns = Vec::new();
+        let mut add = |name, sql_type, value| columns.push(Column { name, sql_type, value });
+
+        for &(name, prefix, count) in
+            [("account", "acct-", self.accounts)].iter().chain(table.texts)
+        {
+            add(name, "TEXT", format!("'{prefix}' || CAST({} AS TEXT)", below(count)));
+        }
+        add("origin", "TEXT", ORIGIN.into());
+        for name in table.dates {
+            let days = below(3_650);
+            let date = match backend {
+                // The Julian day of the same date.
+                Backend::Sqlite => format!("date(2457023.5 + {days})"),
+                Backend::Postgres => format!("DATE '2015-01-01' + CAST({days} AS INTEGER)"),
+            };
+            add(name, "DATE", date);
+        }
+        for &(name, count) in table.integers {
+            add(name, "BIGINT", below(count));
+        }
+        add("version", "BIGINT", "1".into());
+        columns
+    }
+}
+
+/// Deletes the generated rows and no others, all or nothing, and returns how many there were.
+pub fn remove(connection: &mut AnyConnection, tables: &[&Table]) -> Result<usize> {
+    connection.transaction(|connection| {
+        let delete = |table: &&Table| {
+            delete_generated(connection, table)
+                .with_context(|| format!("removing rows from the table {}", table.name))
+        };
+        tables.iter().map(delete).sum()
+    })
+}
+
+/// The value of `origin` that marks a row as generated.
+const ORIGIN: &str = "'gen-data'";
+const BATCH_ROWS: u64 = 25_000;
+/// Small enough that the product of two residues fits a 64-bit integer.
+const PRIME: u64 = (1 << 31) - 1;
+
+struct Column {
+    name: &'static str,
+    sql_type: &'static str,
+    /// An expression over the row's random `draw`.
+    value: String,
+}
+
+/// A random permutation of the residues of [`PRIME`], as SQL.
+fn affine(input: &str, random: &mut fastrand::Rng) -> String {
+    format!("(({input} * {} + {}) % {PRIME})", random.u64(1..PRIME), random.u64(..PRIME))
+}
+
+fn delete_generated(connection: &mut AnyConnection, table: &Table) -> Result<usize> {
+    connection.change(&format!("DELETE FROM {} WHERE origin = {ORIGIN}", table.name))
+}
+
+fn refresh_statistics(connection: &mut AnyConnection, table: &Table) -> Result<()> {
+    let command = match connection.backend() {
+        Backend::Sqlite => "ANALYZE",
+        // Otherwise the first reader would pay for marking every row as committed.
+        Backend::Postgres => "VACUUM ANALYZE",
+    };
+    connection.execute(&format!("{command} {}", table.name))
+}

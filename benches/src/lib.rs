@@ -1,0 +1,67 @@
+//! Daytank's benchmarks, its demo and the data they run on.
+//!
+//! A benchmark is one module with a clap `Args` and a `run` that returns a [`report::Report`], and
+//! one variant of [`Benchmark`]. One that needs another cache is behind the `peers` feature.
+
+pub mod child;
+pub mod connection;
+pub mod data;
+mod gen_data;
+pub mod progress;
+pub mod report;
+pub mod rounds;
+pub mod zipf;
+
+use anyhow::Result;
+use daytank_testkit::Backend;
+
+/// The command line.
+#[derive(Debug, clap::Parser)]
+#[command(bin_name = "cargo xtask")]
+pub enum Command {
+    /// Measure, and compare each figure with its bar and goal.
+    Bench {
+        /// What to measure.
+        #[command(subcommand)]
+        benchmark: Benchmark,
+        /// What every benchmark takes.
+        #[command(flatten)]
+        options: Options,
+    },
+    /// Fill four wide tables with seeded rows, or remove those rows.
+    GenData(gen_data::Args),
+}
+
+/// The benchmarks.
+#[derive(Debug, clap::Subcommand)]
+pub enum Benchmark {}
+
+/// The options of every benchmark.
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// The database to run on, as a throwaway instance: sqlite or postgres.
+    #[arg(long, global = true, default_value_t = Backend::Sqlite)]
+    pub backend: Backend,
+    /// How many times each side is measured. The median counts.
+    #[arg(long, global = true, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    pub rounds: u32,
+    /// End the output with the figures as one line of JSON.
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl Command {
+    /// Carries the command out.
+    pub fn run(self) -> Result<()> {
+        match self {
+            Command::Bench { benchmark, options } => benchmark.run(&options)?.print(options.json),
+            Command::GenData(args) => gen_data::run(&args),
+        }
+    }
+}
+
+impl Benchmark {
+    fn run(self, _options: &Options) -> Result<report::Report> {
+        match self {}
+    }
+}

@@ -1,0 +1,46 @@
+//! The commands for working on Daytank, run as `cargo xtask COMMAND`.
+//!
+//! This crate only starts Cargo. It depends on no other crate here, so that it builds quickly.
+
+mod benches;
+mod cargo;
+mod layers;
+mod postgres;
+mod readme;
+mod test;
+mod tidy;
+mod workspace;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// The commands for working on Daytank.
+#[derive(Debug, Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Command {
+    /// Generate a SQLite table, and show how each loading strategy starts and reads.
+    Demo(benches::Args),
+    /// Run the tests on every database found, and the README's program.
+    Test(test::Args),
+    /// Check the format, the lints, the API docs and the direction of dependencies between crates.
+    Tidy,
+    /// Run a benchmark, and compare its figures with their bars.
+    Bench(benches::Args),
+    /// Fill four wide tables with seeded rows, or remove those rows.
+    GenData(benches::Args),
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Demo(args) => benches::run("demo", &args),
+        Command::Test(args) => test::run(&args),
+        Command::Tidy => tidy::run(),
+        Command::Bench(args) => benches::run("bench", &args),
+        Command::GenData(args) => benches::run("gen-data", &args),
+    };
+    if let Err(error) = &result {
+        eprintln!("error: {error:#}");
+    }
+    ExitCode::from(u8::from(result.is_err()))
+}

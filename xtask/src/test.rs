@@ -1,0 +1,51 @@
+//! `cargo xtask test`.
+
+use anyhow::{Result, bail};
+
+use crate::workspace::Workspace;
+use crate::{cargo, postgres, readme};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// Fail if a database is missing, instead of skipping it. This also tests the benchmarks that
+    /// need other caches built.
+    #[arg(long)]
+    all_backends: bool,
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let workspace = Workspace::read()?;
+    let (mut left_out, mut skipped) = (Vec::new(), Vec::new());
+    if let Some(obstacle) = postgres::obstacle() {
+        if args.all_backends {
+            bail!("--all-backends needs PostgreSQL, but {obstacle}");
+        }
+        left_out.push("postgres");
+        skipped.push(format!("PostgreSQL: {obstacle}"));
+    }
+
+    let mut tests = cargo::command("test --workspace --no-fail-fast");
+    if args.all_backends {
+        tests.env("DAYTANK_ALL_BACKENDS", "1");
+    } else {
+        left_out.push("peers");
+        skipped.push("the benchmarks against other caches: --all-backends tests them".into());
+    }
+    match std::env::var_os("DAYTANK_DATA").filter(|folder| !folder.is_empty()) {
+        // Each test runs in its own package's folder, where a relative path would be wrong.
+        Some(folder) => drop(tests.env("DAYTANK_DATA", std::path::absolute(folder)?)),
+        None => skipped.push("the tests on outside data: DAYTANK_DATA is not set".into()),
+    }
+    cargo::run(tests.arg(workspace.features_except(&left_out)))?;
+
+    for selection in workspace.model_checks() {
+        cargo::run(&mut cargo::command(&format!("test {selection}")))?;
+    }
+    readme::run_first_program(&workspace)?;
+
+    println!("All tests that ran passed.");
+    for skip in skipped {
+        println!("Skipped {skip}.");
+    }
+    Ok(())
+}

@@ -1,0 +1,68 @@
+//! The workspace's packages, as Cargo reports them.
+
+use std::path::PathBuf;
+use std::process::Stdio;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::cargo;
+
+/// The feature that swaps locks for a model checker's, which work only inside its own tests.
+pub(crate) const MODEL_CHECKING: &str = "shuttle";
+
+pub(crate) struct Workspace {
+    pub(crate) packages: Vec<Package>,
+    pub(crate) target_folder: PathBuf,
+}
+
+pub(crate) struct Package {
+    pub(crate) name: String,
+    pub(crate) features: Vec<String>,
+    /// What the package itself depends on. What only its tests use is left out.
+    pub(crate) dependencies: Vec<String>,
+}
+
+impl Workspace {
+    pub(crate) fn read() -> Result<Self> {
+        let mut command = cargo::command("metadata --no-deps --format-version 1");
+        let output = command.stderr(Stdio::inherit()).output()?;
+        ensure!(output.status.success(), "`cargo metadata` failed");
+        Self::parse(&serde_json::from_slice(&output.stdout)?)
+            .context("`cargo metadata` gave an unexpected answer")
+    }
+
+    /// The argument that turns on every feature of every package, but for those named.
+    pub(crate) fn features_except(&self, left_out: &[&str]) -> String {
+        let features = self.packages.iter().flat_map(|package| &package.features);
+        let mut features: Vec<_> = features.map(String::as_str).collect();
+        features
+            .retain(|name| !["default", MODEL_CHECKING].contains(name) && !left_out.contains(name));
+        features.sort_unstable();
+        features.dedup();
+        format!("--features={}", features.join(","))
+    }
+
+    /// For each package with model-checked tests, the arguments that select them.
+    pub(crate) fn model_checks(&self) -> impl Iterator<Item = String> {
+        self.packages
+            .iter()
+            .filter(|package| package.features.iter().any(|name| name == MODEL_CHECKING))
+            .map(|package| format!("--package {} --features {MODEL_CHECKING} --lib", package.name))
+    }
+
+    fn parse(metadata: &Value) -> Option<Self> {
+        let name = |value: &Value| value["name"].as_str().map(String::from);
+        let packages = metadata["packages"].as_array()?.iter().map(|package| {
+            let dependencies = package["dependencies"].as_array()?.iter();
+            let dependencies = dependencies.filter(|dependency| dependency["kind"] != "dev");
+            Some(Package {
+                name: name(package)?,
+                features: package["features"].as_object()?.keys().cloned().collect(),
+                dependencies: dependencies.map(name).collect::<Option<_>>()?,
+            })
+        });
+        let target_folder = metadata["target_directory"].as_str()?.into();
+        Some(Self { packages: packages.collect::<Option<_>>()?, target_folder })
+    }
+}

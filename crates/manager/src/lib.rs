@@ -2,3 +2,8 @@
 
 mod call_log;
 mod flight;
+mod objects;
+
+pub use objects::{
+    Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
+};

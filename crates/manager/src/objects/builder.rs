@@ -1,0 +1,169 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_memory_cache::Budget;
+use daytank_model::{
+    Clock, Codec, Error, ErrorKind, EvictionPolicy, MAX_SET_NAME_BYTES, ObjectStore, Result,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::registry::Ownership;
+use super::set::Settings;
+use super::{MessagePack, ObjectCache, ObjectEviction, ObjectSets, quote};
+use crate::call_log::{done, logged};
+
+/// The settings of an [`ObjectCache`]. Of two calls that set the same thing, the later one counts.
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct ObjectCacheBuilder<T> {
+    settings: Settings,
+    codec: Arc<dyn Codec<T>>,
+    store: Box<dyn FnOnce() -> Result<Arc<dyn ObjectStore>> + Send>,
+    sets: ObjectSets,
+}
+
+impl<T: Serialize + DeserializeOwned + 'static> ObjectCache<T> {
+    /// Starts to build the cache of the set `name` in `store`.
+    pub fn builder(name: &str, store: Arc<dyn ObjectStore>) -> ObjectCacheBuilder<T> {
+        ObjectSets::default().builder(name, move || Ok(store))
+    }
+}
+
+impl ObjectSets {
+    /// Starts to build a cache that these sets will include. `store` is called by `build`, unless
+    /// the builder is given another store.
+    pub fn builder<T: Serialize + DeserializeOwned + 'static>(
+        &self,
+        name: &str,
+        store: impl FnOnce() -> Result<Arc<dyn ObjectStore>> + Send + 'static,
+    ) -> ObjectCacheBuilder<T> {
+        ObjectCacheBuilder {
+            settings: Settings::new(name),
+            codec: Arc::new(MessagePack),
+            store: Box::new(store),
+            sets: self.clone(),
+        }
+    }
+}
+
+impl<T: 'static> ObjectCacheBuilder<T> {
+    /// Keeps at most this many bytes in memory, keys and bookkeeping included. The default is
+    /// 64 MiB, and 0 keeps everything in the store.
+    pub fn max_memory(self, bytes: u64) -> Self {
+        self.budget(&Budget::bytes(bytes))
+    }
+
+    /// Keeps at most this many objects in memory.
+    pub fn max_entries(self, objects: u64) -> Self {
+        self.budget(&Budget::entries(objects))
+    }
+
+    /// Draws on a budget that other caches and tables may share.
+    pub fn budget(mut self, budget: &Budget) -> Self {
+        self.settings.budget = budget.clone();
+        self
+    }
+
+    /// Keeps at most this many bytes of value in the store, by dropping the longest unused objects.
+    /// By default there is no bound.
+    pub fn max_store_size(mut self, bytes: u64) -> Self {
+        self.settings.max_store_size = bytes;
+        self
+    }
+
+    /// Chooses what leaves memory. The default is exact LRU.
+    pub fn policy(self, policy: impl EvictionPolicy) -> Self {
+        self.boxed_policy(Box::new(policy))
+    }
+
+    #[doc(hidden)]
+    pub fn boxed_policy(mut self, policy: Box<dyn EvictionPolicy>) -> Self {
+        self.settings.tier.policy = Some(policy);
+        self
+    }
+
+    /// Ends each object's life this long after it was put, however often it is read.
+    pub fn time_to_live(mut self, span: Duration) -> Self {
+        self.settings.time_to_live = Some(span);
+        self
+    }
+
+    /// Ends each object's life this long after it was last put or read.
+    pub fn time_to_idle(mut self, span: Duration) -> Self {
+        self.settings.tier.time_to_idle = Some(span);
+        self
+    }
+
+    /// Makes room in the memory tier's map for this many objects at once.
+    pub fn initial_capacity(mut self, objects: usize) -> Self {
+        self.settings.tier.initial_capacity = objects;
+        self
+    }
+
+    /// Encodes objects with this codec, in place of [`MessagePack`].
+    pub fn codec(mut self, codec: impl Codec<T>) -> Self {
+        self.codec = Arc::new(codec);
+        self
+    }
+
+    /// Overflows to this store.
+    pub fn store(mut self, store: Arc<dyn ObjectStore>) -> Self {
+        self.store = Box::new(move || Ok(store));
+        self
+    }
+
+    /// Calls `listener` with the key of each object that the cache moves out or lets go by itself.
+    /// It runs afterwards, on any thread and with no lock held, so it may use the cache.
+    pub fn on_eviction(
+        mut self,
+        listener: impl Fn(&str, ObjectEviction) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Takes the time from this clock.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.settings.tier.clock = clock;
+        self
+    }
+
+    /// Opens the set, with whatever an earlier run left in the store.
+    pub fn build(self) -> Result<ObjectCache<T>> {
+        let name = self.settings.name.clone();
+        logged(&name, "build", String::new, done, || {
+            if let Some(fault) = self.fault() {
+                let message = format!("the cache set {} {fault}", quote(&name));
+                return Err(Error::new(ErrorKind::Configuration, message));
+            }
+            let ownership = Ownership::open(self.settings, (self.store)()?, &self.sets)?;
+            let set = ownership.set().clone();
+            Ok(ObjectCache { set, codec: self.codec, ownership: Arc::new(ownership) })
+        })
+    }
+
+    fn fault(&self) -> Option<String> {
+        let Settings { name, time_to_live, tier, .. } = &self.settings;
+        let is_tiny = |span: &Option<Duration>| span.is_some_and(|span| span.as_millis() == 0);
+        Some(if !(1..=MAX_SET_NAME_BYTES).contains(&name.len()) || name.contains('\0') {
+            format!("needs a name of 1 to {MAX_SET_NAME_BYTES} bytes, with no NUL character")
+        } else if is_tiny(time_to_live) || is_tiny(&tier.time_to_idle) {
+            "needs a time_to_live or time_to_idle of at least a millisecond".to_owned()
+        } else if self.settings.max_store_size == 0 {
+            "needs a max_store_size above 0; leave it out for no bound".to_owned()
+        } else if u8::try_from(self.codec.name().len()).is_err() {
+            "needs a codec whose name has at most 255 bytes".to_owned()
+        } else {
+            return None;
+        })
+    }
+}
+
+impl<T> fmt::Debug for ObjectCacheBuilder<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ObjectCacheBuilder")
+            .field("name", &self.settings.name)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,121 @@
+//! The codecs that come with Daytank.
+
+mod shape;
+
+use std::fmt::Display;
+use std::io;
+
+use bincode::config::standard;
+use daytank_model::{Codec, Error, ErrorKind, MAX_VALUE_BYTES, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// MessagePack with field names: the default codec. It takes any serde type, and reads old objects
+/// after fields were reordered, removed, or added with a default.
+///
+/// Like JSON, it has one null: `Some(None)` and `Some(())` come back as `None`.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MessagePack;
+
+/// bincode 2: smaller than [`MessagePack`], and faster to read. An object stored by another version
+/// of its type is a miss.
+///
+/// It cannot take skipped or flattened fields, untagged or internally tagged enums, or
+/// `serde_json::Value`. `put` refuses those.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bincode;
+
+impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
+    fn name(&self) -> &str {
+        "msgpack"
+    }
+
+    fn encode(&self, value: &T, out: &mut Vec<u8>) -> Result<()> {
+        rmp_serde::encode::write_named(&mut Capped(out), value).map_err(unencodable)
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Result<T> {
+        rmp_serde::from_slice(bytes).map_err(undecodable::<T>)
+    }
+}
+
+impl<T: Serialize + DeserializeOwned> Codec<T> for Bincode {
+    fn name(&self) -> &str {
+        "bincode2"
+    }
+
+    fn encode(&self, value: &T, out: &mut Vec<u8>) -> Result<()> {
+        let start = out.len();
+        out.extend([0; SHAPE_BYTES]);
+        bincode::serde::encode_into_std_write(value, &mut Capped(out), standard())
+            .map_err(unencodable)?;
+        let shape = shape::of(value).map_err(unencodable)?;
+        out[start..start + SHAPE_BYTES].copy_from_slice(&shape.to_le_bytes());
+        // bincode encodes without complaint some values that it cannot decode.
+        Codec::<T>::decode_stored(self, &out[start..]).map(drop).map_err(|_| {
+            unencodable("bincode could not read it back; use the MessagePack codec for this type")
+        })
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Result<T> {
+        // A wrong length in the bytes must not become a huge allocation, and bincode takes its limit
+        // as a constant. It counts a number at its full width, up to 16 times what it takes here.
+        let body = bytes.get(SHAPE_BYTES..).unwrap_or_default();
+        match body.len() {
+            0..0x1_0000 => decode_within::<T, 0x10_0000>(body),
+            0x1_0000..0x40_0000 => decode_within::<T, 0x400_0000>(body),
+            _ => decode_within::<T, { MAX_VALUE_BYTES.saturating_mul(16) }>(body),
+        }
+    }
+
+    fn decode_stored(&self, bytes: &[u8]) -> Result<T> {
+        let value: T = self.decode(bytes)?;
+        let is_same = shape::of(&value).is_ok_and(|shape| bytes.starts_with(&shape.to_le_bytes()));
+        is_same.then_some(value).ok_or_else(|| undecodable::<T>(""))
+    }
+}
+
+const SHAPE_BYTES: usize = 8;
+
+/// Stops an encoder just past the limit on values, so that a vast object is refused quickly.
+struct Capped<'a>(&'a mut Vec<u8>);
+
+impl io::Write for Capped<'_> {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_all(bytes).map(|()| bytes.len())
+    }
+
+    #[inline]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let room = MAX_VALUE_BYTES.saturating_sub(self.0.len());
+        if bytes.len() > room {
+            self.0.extend_from_slice(&bytes[..=room]);
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn decode_within<T: DeserializeOwned, const LIMIT: usize>(body: &[u8]) -> Result<T> {
+    match bincode::serde::decode_from_slice(body, standard().with_limit::<LIMIT>()) {
+        Ok((value, read)) if read == body.len() => Ok(value),
+        _ => Err(undecodable::<T>("")),
+    }
+}
+
+fn unencodable(cause: impl Display) -> Error {
+    Error::new(ErrorKind::Encoding, format!("cannot encode the object: {cause}"))
+}
+
+/// Most of serde's messages quote the value, so only the one that names a field is passed on.
+fn undecodable<T>(cause: impl Display) -> Error {
+    let (name, cause) = (std::any::type_name::<T>(), cause.to_string());
+    let cause = if cause.starts_with("missing field") { &cause } else { "its shape differs" };
+    Error::new(ErrorKind::Encoding, format!("cannot decode the object as `{name}`: {cause}"))
+}

@@ -1,0 +1,79 @@
+//! `get_or_insert_with`: one computation for a key at a time, void if a write overtakes it.
+
+use std::thread::ThreadId;
+
+use daytank_model::{Codec, Result};
+
+use super::set::{Set, State};
+use crate::flight::{Flight, Pilot, flight};
+
+/// A computation under way. A write of its key takes it off the list, which voids it.
+pub(super) struct Fill {
+    flight: Flight<()>,
+    thread: ThreadId,
+}
+
+/// The caller that computes. Dropping it, in a panic too, lets the others go on.
+pub(super) struct Filler<'a> {
+    set: &'a Set,
+    key: &'a str,
+    pilot: Pilot<()>,
+}
+
+impl Set {
+    pub(super) fn get_or_insert_with<T: 'static, E>(
+        &self,
+        key: &str,
+        codec: &dyn Codec<T>,
+        compute: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Result<T, E>> {
+        let filler = loop {
+            if let Some(held) = self.tier.get(key) {
+                return self.hit(&held, codec).map(Ok);
+            }
+            match self.start_fill(key) {
+                Ok(filler) => break filler,
+                // However the other caller fares, this one looks again.
+                Err(flight) => _ = flight.wait(),
+            }
+        };
+        if let Some(value) = self.get(key, codec)? {
+            return Ok(Ok(value));
+        }
+        let computed = compute();
+        if let Ok(value) = &computed {
+            self.put(key, self.seal(codec, value, self.time_to_live)?, Some(&filler))?;
+        }
+        Ok(computed)
+    }
+
+    fn start_fill<'a>(&'a self, key: &'a str) -> Result<Filler<'a>, Flight<()>> {
+        let thread = std::thread::current().id();
+        let (pilot, flight) = flight();
+        let mut state = self.state.lock();
+        match state.fills.get(key) {
+            Some(fill) if fill.thread != thread => return Err(fill.flight.clone()),
+            // A thread must not wait for itself, as one that steals rayon's work would. It computes
+            // again, and leaves the caching to its outer call.
+            Some(_) => {}
+            None => _ = state.fills.insert(key.into(), Fill { flight, thread }),
+        }
+        Ok(Filler { set: self, key, pilot })
+    }
+}
+
+impl Filler<'_> {
+    pub(super) fn is_current(&self, state: &State) -> bool {
+        state.fills.get(self.key).is_some_and(|fill| self.pilot.flies(&fill.flight))
+    }
+}
+
+impl Drop for Filler<'_> {
+    fn drop(&mut self) {
+        let mut state = self.set.state.lock();
+        if self.is_current(&state) {
+            state.fills.remove(self.key);
+        }
+        self.pilot.land(Ok(()));
+    }
+}

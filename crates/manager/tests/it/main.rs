@@ -1,0 +1,3 @@
+//! The caches over sources and stores on the heap.
+
+mod objects;

@@ -4,14 +4,17 @@
 //! and takes entries out when they ask, so that it can keep its own records in step.
 
 mod budget;
+mod conformance;
 mod counter;
 pub mod janitor;
 mod ledger;
 mod policy;
 mod settings;
+mod slots;
 mod tier;
 
 pub use budget::{Account, Budget, Shed, Unit};
+pub use conformance::check_policy;
 pub use counter::Counter;
 pub use policy::{Adaptive, Lru};
 pub use settings::TierSettings;

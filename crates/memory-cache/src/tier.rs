@@ -54,10 +54,17 @@ struct Books<K> {
 }
 
 impl<K: Hash + Eq + Clone, V> Tier<K, V> {
-    /// About what the tier and its policy spend on each entry, beyond what the key and value own.
-    /// The key is held twice, and hash tables and vectors are on average a third empty.
-    pub const ENTRY_OVERHEAD: usize =
-        (size_of::<Entry<K, V>>() + size_of::<Option<Record<K>>>()) * 3 / 2 + 96;
+    /// About the bytes that a tier with the [`Adaptive`](crate::Adaptive) policy spends on each
+    /// entry, beyond what the key and value own. The key is held twice.
+    pub const ENTRY_OVERHEAD: usize = Self::LRU_ENTRY_OVERHEAD + 100;
+
+    /// The same with the [`Lru`](crate::Lru) policy. Hash tables under churn are over half empty,
+    /// and vectors up to a fifth.
+    pub const LRU_ENTRY_OVERHEAD: usize =
+        (size_of::<Entry<K, V>>() + 1) * 5 / 2 + (size_of::<Option<Record<K>>>() + 8) * 5 / 4;
+
+    /// What an entry that can expire takes on top of either.
+    pub const EXPIRY_OVERHEAD: usize = 56;
 
     /// An empty tier.
     pub fn new(settings: TierSettings) -> Self {
@@ -124,8 +131,12 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         self.with_ledger(|ledger| self.place(ledger, &mut self.write(shard_of(hash)), hash, entry))
     }
 
-    /// Puts many entries in, taking each lock once, and returns the values that they replaced.
+    /// Puts many entries in, with less locking than one by one, and returns the values that they replaced.
     pub fn insert_many(&self, entries: impl IntoIterator<Item = NewEntry<K, V>>) -> Vec<V> {
+        // Grouping by shard would shuffle the order that an exact policy goes by.
+        if self.reads.as_ref().is_some_and(Reads::is_exact) {
+            return entries.into_iter().filter_map(|entry| self.insert(entry)).collect();
+        }
         let mut groups: [Vec<_>; SHARDS] = std::array::from_fn(|_| Vec::new());
         for entry in entries {
             let hash = self.hasher.hash_one(&entry.key);
@@ -188,6 +199,13 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
     ) -> Option<V> {
         let timing = Timing::start(&new, self.time_to_live, self.time_to_idle, &self.clock);
         let rehash = |entry: &Entry<K, V>| self.hasher.hash_one(&entry.key);
+        // Left to itself, a table that fills up with the marks of evicted entries doubles.
+        if self.reads.is_some() && shard.len() == shard.capacity() {
+            let roomy = HashTable::with_capacity(shard.len() + shard.len() / 4 + 1);
+            for entry in std::mem::replace(shard, roomy) {
+                shard.insert_unique(rehash(&entry), entry, rehash);
+            }
+        }
         let slot = shard.entry(hash, |entry| entry.key == new.key, rehash);
         let old_id = match &slot {
             hashbrown::hash_table::Entry::Occupied(old) => Some(old.get().id),
@@ -221,6 +239,12 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
             reads.drain(&mut ledger);
         }
         let result = write(&mut ledger);
+        ledger.compact(|key, id| {
+            let hash = self.hasher.hash_one(key);
+            if let Some(entry) = self.write(shard_of(hash)).find_mut(hash, |e| e.key == *key) {
+                entry.id = id;
+            }
+        });
         self.books.weight.store(ledger.weight(), Relaxed);
         let next_due = ledger.next_due().map_or(Moment::NEVER, |(due, _)| due);
         self.books.next_due.store(next_due.as_nanos(), Relaxed);

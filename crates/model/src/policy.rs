@@ -33,6 +33,16 @@ pub trait EvictionPolicy: Send + 'static {
     fn needs_every_read(&self) -> bool {
         true
     }
+
+    /// The cache has shrunk, and offers to give entries lower ids so that memory indexed by id can
+    /// be freed. Each move is an entry's old id and its new one; afterwards the ids in use are
+    /// exactly those below `len`.
+    ///
+    /// Returns whether the policy made the moves. By default it declines, and no id changes.
+    fn renumber(&mut self, moves: &[(EntryId, EntryId)], len: usize) -> bool {
+        let _ = (moves, len);
+        false
+    }
 }
 
 /// Names an entry to an [`EvictionPolicy`]. Ids are small, dense, and reused once an entry leaves.

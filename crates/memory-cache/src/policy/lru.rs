@@ -1,31 +1,40 @@
 use daytank_model::{EntryId, EvictionPolicy};
-use hashlink::LinkedHashSet;
+
+use super::queue::Queue;
 
 /// Evicts the entry that was used longest ago, exactly. Every read takes a lock.
 #[derive(Debug, Default)]
 pub struct Lru {
-    /// Oldest first.
-    order: LinkedHashSet<EntryId, foldhash::fast::RandomState>,
+    order: Queue,
 }
 
 impl EvictionPolicy for Lru {
     fn insert(&mut self, entry: EntryId, _hash: u64, _weight: u64) {
-        self.order.insert(entry);
+        self.order.push(entry);
     }
 
     fn access(&mut self, entry: EntryId) {
-        self.order.to_back(&entry);
+        if self.order.remove(entry) {
+            self.order.push(entry);
+        }
     }
 
     fn remove(&mut self, entry: EntryId) {
-        self.order.remove(&entry);
+        self.order.remove(entry);
     }
 
     fn evict(&mut self) -> Option<EntryId> {
-        self.order.pop_front()
+        let oldest = self.order.oldest()?;
+        self.order.remove(oldest);
+        Some(oldest)
     }
 
     fn ranking(&self) -> Vec<EntryId> {
-        self.order.iter().rev().copied().collect()
+        self.order.newest_first().collect()
+    }
+
+    fn renumber(&mut self, moves: &[(EntryId, EntryId)], len: usize) -> bool {
+        self.order.renumber(moves, len);
+        true
     }
 }

@@ -36,6 +36,10 @@ impl Reads {
         }
     }
 
+    pub(super) fn is_exact(&self) -> bool {
+        self.every_read
+    }
+
     /// Starts a round, and returns the one that ended.
     pub(super) fn begin_round(&self) -> u32 {
         self.round.fetch_add(1, Relaxed)

@@ -53,7 +53,6 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
                     }
                 }
             }
-            ledger.trim();
             expired
         })
     }
@@ -69,7 +68,6 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
                     values.push(entry.value);
                 }
             }
-            ledger.trim();
             self.books.len.store(0, Relaxed);
             values
         })
@@ -93,8 +91,8 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         let mut shard = self.write(shard_of(hash));
         let (entry, _) = shard.find_entry(hash, |entry| entry.key.borrow() == key).ok()?.remove();
         // A cache that was told to shrink gives its table's memory back too.
-        if shard.capacity() > 8 * shard.len() + 16 {
-            let keep = 2 * shard.len();
+        if shard.allocation_size() > (shard.len() * 13 / 4 + 32) * (size_of::<Entry<K, V>>() + 1) {
+            let keep = shard.len() + shard.len() / 4;
             shard.shrink_to(keep, |entry| self.hasher.hash_one(&entry.key));
         }
         self.books.len.store(self.len() - 1, Relaxed);

@@ -10,6 +10,8 @@ mod gen_data;
 pub mod progress;
 pub mod report;
 pub mod rounds;
+#[cfg(feature = "peers")]
+mod traces;
 pub mod zipf;
 
 use anyhow::Result;
@@ -34,7 +36,11 @@ pub enum Command {
 
 /// The benchmarks.
 #[derive(Debug, clap::Subcommand)]
-pub enum Benchmark {}
+pub enum Benchmark {
+    /// Hit ratios of the default table policy, LRU, quick_cache and moka.
+    #[cfg(feature = "peers")]
+    Traces(traces::Args),
+}
 
 /// The options of every benchmark.
 #[derive(Debug, clap::Args)]
@@ -61,7 +67,11 @@ impl Command {
 }
 
 impl Benchmark {
-    fn run(self, _options: &Options) -> Result<report::Report> {
-        match self {}
+    #[cfg_attr(not(feature = "peers"), allow(unused_variables))]
+    fn run(self, options: &Options) -> Result<report::Report> {
+        match self {
+            #[cfg(feature = "peers")]
+            Benchmark::Traces(args) => traces::run(&args, options),
+        }
     }
 }

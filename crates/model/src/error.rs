@@ -87,6 +87,12 @@ impl Error {
         }))
     }
 
+    /// An [`ErrorKind::DuplicateKey`] that names the table and the key.
+    pub fn duplicate_key(table: &str, key: &dyn fmt::Debug) -> Self {
+        let message = format!("the table {table:?} has more than one row with the key {key:?}");
+        Self::new(ErrorKind::DuplicateKey, message)
+    }
+
     /// The class of this error.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind

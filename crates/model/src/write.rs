@@ -22,7 +22,7 @@ pub trait RowWriter<R: Row>: Send + Sync + 'static {
         &self,
         transaction: &mut dyn SourceTransaction,
         write: Write<'_, R>,
-    ) -> Result<WriteOutcome<R::Key>>;
+    ) -> Result<WriteOutcome<R>>;
 }
 
 /// An open transaction. Dropping it rolls it back.
@@ -52,10 +52,14 @@ pub enum Write<'a, R: Row> {
 }
 
 /// What came of a [`Write`].
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum WriteOutcome<K> {
-    /// The row with this key was written or deleted.
-    Done(K),
+#[derive(Debug)]
+pub enum WriteOutcome<R> {
+    /// The row was stored like this.
+    Stored(Arc<R>),
+    /// The row was stored like this, which puts it outside the table's row filter.
+    Filtered(Arc<R>),
+    /// The row was deleted.
+    Removed,
     /// No row has the key and version that the write needed.
     NoMatch,
 }

@@ -1,0 +1,120 @@
+use std::any::Any;
+use std::sync::Arc;
+
+use daytank_model::{Error, ErrorKind, Result, SourceTransaction};
+use diesel::connection::{AnsiTransactionManager as Manager, TransactionManager};
+use diesel::result::{DatabaseErrorKind, Error as DieselError};
+use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
+
+use super::Link;
+use super::session::Session;
+use crate::database::PoolConnection;
+use crate::dialect::Dialect;
+use crate::errors::statement_failed;
+use crate::sql::run_script;
+
+/// Queues this process's writers for a database that takes one at a time. SQLite's own waiting is
+/// a series of sleeps, which is slow and lets a writer starve.
+pub(super) type WriteGate = Arc<Mutex<()>>;
+
+/// A write transaction. Dropping it rolls it back.
+pub(crate) struct Transaction<DB: Dialect> {
+    session: Session<DB>,
+    open: bool,
+    /// Whether the user has had the connection, and so may have swallowed a failure.
+    lent: bool,
+    _turn: Option<ArcMutexGuard<RawMutex, ()>>,
+}
+
+/// The Diesel connection of a transaction that this crate began, for the user's own statements.
+pub fn connection_of<C: PoolConnection>(transaction: &mut dyn SourceTransaction) -> Result<&mut C> {
+    let transaction = Transaction::<C::Dialect>::from_any(transaction)?;
+    transaction.lent = true;
+    transaction.session.lend()
+}
+
+impl<DB: Dialect> Transaction<DB> {
+    pub(crate) fn begin(link: &Arc<Link<DB>>) -> Result<Self> {
+        let wait = link.settings.statement_timeout;
+        let turn = DB::EMBEDDED.then(|| {
+            link.gate.try_lock_arc_for(wait).ok_or_else(|| {
+                let message = format!("another transaction held the write lock for {wait:?}");
+                Error::new(ErrorKind::Timeout, message)
+            })
+        });
+        let _turn = turn.transpose()?;
+        let (session, ()) = link.start(|conn| {
+            Manager::begin_transaction_sql(conn, DB::BEGIN_WRITE).map_err(statement_failed)
+        })?;
+        Ok(Self { session, open: true, lent: false, _turn })
+    }
+
+    pub(crate) fn from_any(transaction: &mut dyn SourceTransaction) -> Result<&mut Self> {
+        (transaction as &mut dyn Any).downcast_mut().ok_or_else(|| {
+            let message = format!("this is not a transaction on {}", DB::NAME);
+            Error::new(ErrorKind::InvalidArgument, message)
+        })
+    }
+
+    pub(crate) fn is_on(&self, link: &Arc<Link<DB>>) -> bool {
+        Arc::ptr_eq(&self.session.link, link)
+    }
+
+    pub(crate) fn run<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce(&mut DB::Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.session.run(work)
+    }
+
+    /// Commits. See [`SourceTransaction::commit`] for the errors.
+    pub(crate) fn finish(mut self) -> Result<()> {
+        if self.lent {
+            // PostgreSQL answers the commit of a failed transaction with a rollback, not an error.
+            self.run(|conn| run_script(conn, "SELECT 1"))?;
+        }
+        self.session.lend()?;
+        let refusal = self.run(|conn| match Manager::commit_transaction(conn) {
+            Ok(()) => Ok(None),
+            Err(error) if DB::EMBEDDED || is_refusal(&error) => Ok(Some(statement_failed(error))),
+            Err(error) => Err(statement_failed(error)),
+        });
+        let refusal = refusal.map_err(|cause| {
+            let message = "the commit may or may not have taken effect";
+            Error::with_cause(ErrorKind::UnknownOutcome, message, cause)
+        })?;
+        self.open = refusal.is_some();
+        refusal.map_or(Ok(()), Err)
+    }
+}
+
+/// Whether the server answered the commit, with a no.
+fn is_refusal(error: &DieselError) -> bool {
+    use DatabaseErrorKind::{ClosedConnection, UnableToSendCommand};
+    matches!(error, DieselError::DatabaseError(kind, _)
+        if !matches!(kind, ClosedConnection | UnableToSendCommand))
+}
+
+impl<DB: Dialect> SourceTransaction for Transaction<DB> {
+    fn commit(self: Box<Self>) -> Result<()> {
+        self.finish()
+    }
+
+    fn savepoint(&mut self) -> Result<()> {
+        self.run(|conn| Manager::begin_transaction(conn).map_err(statement_failed))
+    }
+
+    fn release(&mut self, keep: bool) -> Result<()> {
+        let end = if keep { Manager::commit_transaction } else { Manager::rollback_transaction };
+        self.run(move |conn| end(conn).map_err(statement_failed))
+    }
+}
+
+impl<DB: Dialect> Drop for Transaction<DB> {
+    fn drop(&mut self) {
+        // A connection that is still in a transaction is closed by its pool, which rolls back too.
+        if self.open && !std::thread::panicking() {
+            let _ = self.run(|conn| Manager::rollback_transaction(conn).map_err(statement_failed));
+        }
+    }
+}

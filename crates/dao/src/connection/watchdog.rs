@@ -1,0 +1,50 @@
+//! Puts a time limit on calls that have none.
+//!
+//! libpq waits for ever on a peer that stays connected and says nothing, and Diesel offers no way to
+//! interrupt it. So the call runs on a helper thread, which is left behind if it takes too long.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::time::Duration;
+
+use crossbeam_channel::{Sender, bounded};
+use daytank_model::{Error, ErrorKind, Result};
+use parking_lot::Mutex;
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// The idle helper threads. Each ends when its sender is dropped.
+#[derive(Default)]
+pub(crate) struct Watchdog {
+    idle: Mutex<Vec<Sender<Job>>>,
+}
+
+impl Watchdog {
+    pub(crate) fn run<T: Send + 'static>(
+        &self,
+        limit: Duration,
+        call: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        let idle = self.idle.lock().pop();
+        let helper = idle.map_or_else(spawn, Ok)?;
+        let (answer, answered) = bounded(1);
+        let job = move || drop(answer.send(catch_unwind(AssertUnwindSafe(call))));
+        // A helper that is gone drops the job, and with it the sender that the wait below needs.
+        let _ = helper.send(Box::new(job));
+        let outcome = answered.recv_timeout(limit).map_err(|_| {
+            Error::new(ErrorKind::Timeout, format!("the database did not answer within {limit:?}"))
+        })?;
+        self.idle.lock().push(helper);
+        Ok(outcome.unwrap_or_else(|panic| resume_unwind(panic)))
+    }
+}
+
+fn spawn() -> Result<Sender<Job>> {
+    let (sender, jobs) = bounded::<Job>(1);
+    std::thread::Builder::new()
+        .name("daytank-sql".into())
+        .spawn(move || jobs.into_iter().for_each(|job| job()))
+        .map_err(|cause| {
+            Error::with_cause(ErrorKind::Unavailable, "cannot start a thread", cause)
+        })?;
+    Ok(sender)
+}

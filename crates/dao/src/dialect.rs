@@ -1,0 +1,135 @@
+//! What differs between databases. Each backend's module implements this, and nothing else in the
+//! crate asks which database it is talking to.
+
+use std::time::Duration;
+
+use daytank_model::{Cursor, FeedStatus, Result, Subscription};
+use diesel::backend::Backend;
+use diesel::connection::{AnsiTransactionManager, Connection, LoadConnection};
+use diesel::deserialize::{self, FromSql};
+use diesel::r2d2::R2D2Connection;
+
+use crate::change_log::{Topic, TriggerSql};
+use crate::sql::{Param, Sql};
+use crate::table::facts::{ColumnFacts, TableFacts};
+use crate::table::shape::Kind;
+
+/// A database that Daytank supports.
+pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'static {
+    /// Diesel's connection to it.
+    type Connection: Connection<Backend = Self, TransactionManager = AnsiTransactionManager>
+        + LoadConnection
+        + R2D2Connection
+        + 'static;
+
+    /// Its name in messages.
+    const NAME: &'static str;
+    /// Whether it is a library in this process, which cannot fall silent and has one writer.
+    const EMBEDDED: bool;
+    /// Starts a transaction that will write.
+    const BEGIN_WRITE: &'static str;
+    /// Starts a transaction that only reads.
+    const BEGIN_READ: &'static str;
+    /// Ends a `SELECT` that locks its rows.
+    const FOR_UPDATE: &'static str;
+
+    /// Connects, and gets the connection ready for use.
+    fn connect(url: &str, timeout: Duration) -> Result<Self::Connection>;
+
+    /// Gets a connection from an application's pool of `size` ready for use.
+    fn adopt(_conn: &mut Self::Connection, _size: u32, _timeout: Duration) -> Result<()> {
+        Ok(())
+    }
+
+    /// Quotes a name.
+    fn quote(name: &str) -> String;
+
+    /// Reads one value of a user's row.
+    #[inline]
+    fn read<ST: 'static, T: FromSql<ST, Self> + 'static>(
+        raw: Option<Self::RawValue<'_>>,
+    ) -> deserialize::Result<T> {
+        T::from_nullable_sql(raw)
+    }
+
+    /// Binds a `BIGINT`.
+    fn bind_integer(value: i64) -> Param<Self>;
+    /// Binds a `TEXT`.
+    fn bind_text(value: String) -> Param<Self>;
+    /// Binds bytes.
+    fn bind_bytes(value: Vec<u8>) -> Param<Self>;
+    /// Reads a `BIGINT`.
+    fn read_integer(raw: Option<Self::RawValue<'_>>) -> deserialize::Result<i64>;
+    /// Reads a `TEXT`.
+    fn read_text(raw: Option<Self::RawValue<'_>>) -> deserialize::Result<String>;
+    /// Reads bytes.
+    fn read_bytes(raw: Option<Self::RawValue<'_>>) -> deserialize::Result<Vec<u8>>;
+
+    /// Whether a column can hold this text. One that cannot is never found in a lookup.
+    fn can_store(_text: &str) -> bool {
+        true
+    }
+
+    /// What the catalog says of a table, given its quoted name, or `None` if there is none.
+    fn describe(conn: &mut Self::Connection, table: &str) -> Result<Option<TableFacts>>;
+
+    /// Whether one of Daytank's own tables exists.
+    fn has_table(conn: &mut Self::Connection, name: &str) -> Result<bool>;
+
+    /// Whether a column's values can be read as this kind.
+    fn holds(column: &ColumnFacts, kind: Kind) -> bool;
+
+    /// Why the database would compare this column differently from Rust, if it would.
+    fn compares_oddly(
+        conn: &mut Self::Connection,
+        table: &TableFacts,
+        column: &ColumnFacts,
+        kind: Kind,
+    ) -> Result<Option<String>>;
+
+    /// A cheap guess at a table's size.
+    fn estimate_rows(conn: &mut Self::Connection, table: &str) -> Result<Option<u64>>;
+
+    /// Runs a script that creates Daytank's own tables or triggers, safely against other processes
+    /// that do the same. The caller has begun a transaction.
+    fn run_ddl(conn: &mut Self::Connection, script: &str) -> Result<()>;
+
+    /// The SQL that starts and stops logging a topic's changes.
+    fn trigger_sql(conn: &mut Self::Connection, topic: &Topic) -> Result<TriggerSql>;
+
+    /// See [`daytank_model::ChangeFeed::poll`].
+    fn poll(conn: &mut Self::Connection, subscriptions: &[Subscription])
+    -> Result<Vec<FeedStatus>>;
+
+    /// Selects up to `limit` distinct keys that changed between two cursors, with a row of NULLs
+    /// among them if the log has lost part of that span.
+    fn changed_keys(
+        topic: &Topic,
+        key: &[ColumnFacts],
+        span: (&Cursor, &Cursor),
+        limit: i64,
+    ) -> Option<Sql<Self>>;
+
+    /// Deletes a batch of log rows that are past their retention, and says whether more are left.
+    fn prune(conn: &mut Self::Connection) -> Result<bool>;
+}
+
+/// Implements the `bind_` and `read_` methods, which differ only in the types they resolve to.
+macro_rules! scalar_methods {
+    () => {
+        $crate::dialect::scalar_methods!(bind_integer, read_integer, i64, BigInt);
+        $crate::dialect::scalar_methods!(bind_text, read_text, String, Text);
+        $crate::dialect::scalar_methods!(bind_bytes, read_bytes, Vec<u8>, Binary);
+    };
+    ($bind:ident, $read:ident, $rust:ty, $sql:ident) => {
+        fn $bind(value: $rust) -> $crate::sql::Param<Self> {
+            $crate::table::field::bound::<diesel::sql_types::$sql, _, _>(value)
+        }
+
+        fn $read(raw: Option<Self::RawValue<'_>>) -> diesel::deserialize::Result<$rust> {
+            Self::read::<diesel::sql_types::$sql, _>(raw)
+        }
+    };
+}
+
+pub(crate) use scalar_methods;

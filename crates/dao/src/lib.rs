@@ -1,0 +1,36 @@
+//! Daytank's database layer, on Diesel and r2d2. All of the project's SQL is here.
+//!
+//! [`Database`] is the way in. It hands out implementations of the traits in `daytank-model`.
+
+mod change_log;
+mod connection;
+mod database;
+mod dialect;
+mod errors;
+#[cfg(feature = "postgres")]
+mod postgres;
+mod sql;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+mod table;
+
+pub use change_log::TriggerSql;
+pub use connection::{ConnectionSettings, connection_of};
+pub use database::{Database, PoolConnection};
+pub use table::{Cached, TableAccess};
+
+/// What the derive's output refers to. Not part of the public API.
+#[doc(hidden)]
+pub mod __private {
+    #[cfg(feature = "postgres")]
+    pub use diesel::pg::Pg;
+    #[cfg(feature = "sqlite")]
+    pub use diesel::sqlite::Sqlite;
+
+    pub use crate::dialect::Dialect;
+    pub use crate::sql::Param;
+    pub use crate::table::field::{BindField, ReadField, convert};
+    pub use crate::table::mapping::{IndexSearch, Mapping, Mappings, ReadRow, WriteRow};
+    pub use crate::table::probe::*;
+    pub use crate::table::shape::{Column, Role, Shape};
+}

@@ -1,0 +1,117 @@
+use daytank_model::Result;
+use diesel::SqliteConnection as Conn;
+use diesel::sqlite::Sqlite;
+
+use crate::dialect::Dialect;
+use crate::sql::Sql;
+use crate::table::facts::{ColumnFacts, TableFacts};
+use crate::table::shape::Kind;
+
+/// How SQLite converts the values put in a column, which follows from its declared type.
+#[derive(PartialEq)]
+enum Affinity {
+    Integer,
+    Text,
+    None,
+    Real,
+    Numeric,
+}
+
+pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
+    let (schema, name) = unquote(table);
+    // Reading the schema table makes the connection notice changes made through other ones.
+    let sql = Sql::<Sqlite>::new(
+        "SELECT name, type, wr, (SELECT count(*) FROM sqlite_master) FROM pragma_table_list(",
+    );
+    let sql = sql.bind(&*name).text(") WHERE schema = ").bind(&*schema);
+    let Some((name, kind)) = sql.first::<(String, String)>(conn)? else { return Ok(None) };
+
+    let sql = Sql::<Sqlite>::new("SELECT name, type, `notnull`, pk FROM pragma_table_xinfo(");
+    let rows: Vec<(String, String, i64, i64)> =
+        sql.bind(&*name).text(", ").bind(&*schema).text(")").load(conn)?;
+    let primary_columns = rows.iter().filter(|row| row.3 > 0).count();
+    let column = |(name, type_name, not_null, primary): (String, String, i64, i64)| {
+        let is_rowid =
+            primary > 0 && primary_columns == 1 && type_name.eq_ignore_ascii_case("INTEGER");
+        ColumnFacts { name, type_name, nullable: not_null == 0 && !is_rowid, primary: primary > 0 }
+    };
+    let in_main = schema.eq_ignore_ascii_case("main");
+    let prefix = if in_main { String::new() } else { Sqlite::quote(&schema) + "." };
+    Ok(Some(TableFacts {
+        identity: prefix + &Sqlite::quote(&name),
+        watchable: in_main && kind == "table",
+        columns: rows.into_iter().map(column).collect(),
+        name,
+    }))
+}
+
+pub(super) fn holds(column: &ColumnFacts, kind: Kind) -> bool {
+    use Affinity::{Integer, Real, Text};
+    match kind {
+        Kind::SmallInt | Kind::Integer | Kind::BigInt => !matches!(affinity(column), Text | Real),
+        Kind::Bool | Kind::Float | Kind::Double => affinity(column) != Text,
+        Kind::Text => !matches!(affinity(column), Integer | Real),
+        _ => true,
+    }
+}
+
+pub(super) fn compares_oddly(
+    conn: &mut Conn,
+    table: &TableFacts,
+    column: &ColumnFacts,
+    kind: Kind,
+) -> Result<Option<String>> {
+    let reason = match kind {
+        Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Bool => return Ok(None),
+        Kind::Time | Kind::Timestamp => "one time can be stored as several different texts",
+        Kind::Numeric | Kind::Float | Kind::Double => "it compares decimals as floating point",
+        Kind::Text if affinity(column) == Affinity::Numeric => {
+            "its declared type makes '01' equal '1'"
+        }
+        _ => {
+            // No pragma gives a column's collation, but a compound query inherits it.
+            let probe = format!(
+                "SELECT probe = 'A' OR probe = 'a ' FROM \
+                 (SELECT {} AS probe FROM {} WHERE 0 UNION ALL SELECT 'a' LIMIT 1)",
+                Sqlite::quote(&column.name),
+                table.identity
+            );
+            if Sql::<Sqlite>::new(probe).unprepared().first::<(i64,)>(conn)? == Some((0,)) {
+                return Ok(None);
+            }
+            "its collation ignores case or trailing spaces"
+        }
+    };
+    Ok(Some(reason.to_owned()))
+}
+
+fn affinity(column: &ColumnFacts) -> Affinity {
+    let declared = column.type_name.to_ascii_uppercase();
+    let has = |parts: &[&str]| parts.iter().any(|part| declared.contains(part));
+    if has(&["INT"]) {
+        Affinity::Integer
+    } else if has(&["CHAR", "CLOB", "TEXT"]) {
+        Affinity::Text
+    } else if has(&["BLOB"]) || declared.is_empty() || declared == "ANY" {
+        Affinity::None
+    } else if has(&["REAL", "FLOA", "DOUB"]) {
+        Affinity::Real
+    } else {
+        Affinity::Numeric
+    }
+}
+
+/// The schema and name in `` `name` `` or `` `schema`.`name` ``.
+pub(super) fn unquote(table: &str) -> (String, String) {
+    let mut parts = vec![String::new()];
+    let (mut quoted, mut chars) = (false, table.chars().peekable());
+    while let Some(next) = chars.next() {
+        match next {
+            '`' if !(quoted && chars.next_if_eq(&'`').is_some()) => quoted = !quoted,
+            '.' if !quoted => parts.push(String::new()),
+            other => parts.last_mut().into_iter().for_each(|part| part.push(other)),
+        }
+    }
+    let name = parts.pop().unwrap_or_default();
+    (parts.pop().unwrap_or_else(|| "main".to_owned()), name)
+}

@@ -1,0 +1,155 @@
+//! Lets the derive's output ask whether a concrete type meets a bound, without failing if it does not.
+//!
+//! An inherent item is chosen over a trait's item of the same name, but only where its bounds hold.
+//! That is how one model serves whichever databases its field types allow, and how a read-only
+//! model gets by without what writing needs, with no bound for the user to write.
+
+use std::marker::PhantomData;
+
+use daytank_model::{HeapSize, Row};
+use diesel::query_builder::QueryFragment;
+
+use super::field::ReadField;
+use super::mapping::{BindRow, Mapping, ReadRow, WriteRow};
+use crate::dialect::Dialect;
+use crate::sql::Param;
+
+/// Asks about the model `R` on `DB`.
+#[derive(Debug)]
+pub struct ModelProbe<R, DB>(PhantomData<(R, DB)>);
+
+/// Asks whether a `T` can be read from the column `C` on `DB`.
+#[derive(Debug)]
+pub struct FieldProbe<T, C, DB>(PhantomData<(T, C, DB)>);
+
+/// Asks about a field's type.
+#[derive(Debug)]
+pub struct TypeProbe<T>(PhantomData<T>);
+
+/// The answers for a type that is no `Option`, or has no [`HeapSize`].
+pub trait TypeFallback<T> {
+    /// It is no `Option`.
+    const OPTIONAL: bool = false;
+    /// So it is never `None`.
+    const IS_NONE: fn(&T) -> bool = |_| false;
+    /// A type with a destructor is taken to own one small allocation.
+    const HEAP_SIZE: fn(&T) -> usize = |_| if std::mem::needs_drop::<T>() { 64 } else { 0 };
+}
+
+impl<T> TypeFallback<T> for TypeProbe<T> {}
+
+impl<T> TypeProbe<Option<T>> {
+    /// It is an `Option`.
+    pub const OPTIONAL: bool = true;
+    /// Whether a value is `None`.
+    pub const IS_NONE: fn(&Option<T>) -> bool = Option::is_none;
+}
+
+impl<T: HeapSize> TypeProbe<T> {
+    /// The type's own estimate.
+    pub const HEAP_SIZE: fn(&T) -> usize = T::heap_size;
+}
+
+/// Asks whether a filter expression works on `DB`.
+#[derive(Debug)]
+pub struct FilterProbe<F, DB>(pub F, pub PhantomData<DB>);
+
+/// The answers for a model that misses a bound.
+pub trait ModelFallback<R: Row, DB: Dialect> {
+    /// The model cannot be read.
+    const MAPPING: fn() -> Option<Mapping<R, DB>> = || None;
+    /// The model cannot be written.
+    const BIND_ROW: Option<BindRow<R, DB>> = None;
+}
+
+/// The answers for a field or filter that misses a bound.
+pub trait Fallback: Sized {
+    /// It cannot be read.
+    const READS: bool = false;
+
+    /// It is no expression on this database.
+    fn filter<DB>(self) -> Option<Option<Param<DB>>> {
+        None
+    }
+}
+
+impl<R: Row, DB: Dialect> ModelFallback<R, DB> for ModelProbe<R, DB> {}
+impl<R, DB> Fallback for ModelProbe<R, DB> {}
+impl<T, C, DB> Fallback for FieldProbe<T, C, DB> {}
+impl<F, DB> Fallback for FilterProbe<F, DB> {}
+
+impl<R: ReadRow<DB>, DB: Dialect> ModelProbe<R, DB> {
+    /// The model can be read.
+    pub const READS: bool = true;
+    /// How to read it.
+    pub const MAPPING: fn() -> Option<Mapping<R, DB>> = || Some(Mapping::new());
+}
+
+impl<R: WriteRow<DB>, DB: Dialect> ModelProbe<R, DB> {
+    /// How to write it.
+    pub const BIND_ROW: Option<BindRow<R, DB>> = Some(R::bind_row);
+}
+
+impl<T: ReadField<C, DB>, C, DB: Dialect> FieldProbe<T, C, DB> {
+    /// The field can be read.
+    pub const READS: bool = true;
+}
+
+impl<F: QueryFragment<DB> + Send + Sync + 'static, DB: Dialect> FilterProbe<F, DB> {
+    /// The filter, ready to go in a statement.
+    pub fn filter(self) -> Option<Option<Param<DB>>> {
+        Some(Some(Param::new(self.0)))
+    }
+}
+
+/// Stops the build unless `filter` is a condition on the columns of `table`.
+pub fn condition_on<T, F>(_table: T, filter: F) -> F
+where
+    F: diesel::AppearsOnTable<T, SqlType: diesel::sql_types::BoolOrNullableBool>,
+{
+    filter
+}
+
+/// Runs `$body` once for each database that is compiled in, with `$db` as its Diesel backend.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __each_backend {
+    ($db:ident => $body:expr) => {
+        $crate::__with_sqlite!($db => $body);
+        $crate::__with_postgres!($db => $body);
+    };
+}
+
+#[cfg(feature = "sqlite")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_sqlite {
+    ($db:ident => $body:expr) => {{
+        type $db = $crate::__private::Sqlite;
+        $body;
+    }};
+}
+
+#[cfg(not(feature = "sqlite"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_sqlite {
+    ($db:ident => $body:expr) => {};
+}
+
+#[cfg(feature = "postgres")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_postgres {
+    ($db:ident => $body:expr) => {{
+        type $db = $crate::__private::Pg;
+        $body;
+    }};
+}
+
+#[cfg(not(feature = "postgres"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_postgres {
+    ($db:ident => $body:expr) => {};
+}

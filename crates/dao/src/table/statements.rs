@@ -1,0 +1,181 @@
+//! The statements that read a user's table.
+
+use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, Selection};
+
+use super::facts::{ColumnFacts, TableFacts};
+use super::mapping::Mapping;
+use super::shape::{Kind, Shape};
+use crate::dialect::Dialect;
+use crate::sql::{Param, Sql};
+
+/// A model joined with what the catalog says of its table.
+pub(super) struct Statements<R: Row, DB: Dialect> {
+    pub(super) mapping: Mapping<R, DB>,
+    pub(super) shape: Shape,
+    pub(super) table: TableFacts,
+    /// The facts of each of the model's columns.
+    pub(super) facts: Vec<ColumnFacts>,
+    /// The quoted name of each of the model's columns.
+    pub(super) names: Vec<String>,
+    pub(super) all_columns: String,
+    key_columns: String,
+    /// Whether the primary key keeps two rows from having one cache key.
+    key_is_unique: bool,
+}
+
+impl<R: Row, DB: Dialect> Statements<R, DB> {
+    pub(super) fn new(
+        mapping: Mapping<R, DB>,
+        shape: Shape,
+        table: TableFacts,
+        facts: Vec<ColumnFacts>,
+    ) -> Self {
+        let names: Vec<_> = shape.columns.iter().map(|column| DB::quote(column.name)).collect();
+        let primary_in_key = shape.key.iter().filter(|&&at| facts[at].primary).count();
+        let primary = table.columns.iter().filter(|column| column.primary).count();
+        Self {
+            all_columns: names.join(", "),
+            key_columns: joined(&names, shape.key.iter().copied(), ", "),
+            key_is_unique: primary > 0 && primary == primary_in_key,
+            mapping,
+            shape,
+            table,
+            facts,
+            names,
+        }
+    }
+
+    /// Selects whole rows. `None` means that no row can match.
+    pub(super) fn rows(&self, selection: Selection<'_, R>) -> Result<Option<Sql<DB>>> {
+        let sql = self.select(&self.all_columns);
+        Ok(match selection {
+            Selection::Keys(keys) => self.with_keys(sql, keys),
+            Selection::Index(value) if self.key_is_unique => self.with_index_value(sql, value),
+            // A second row under one of these keys has to show, whatever its own index value.
+            Selection::Index(value) => {
+                let sql = sql.text(&format!(" AND ({}) IN (", self.key_columns));
+                let inner = self.select_into(sql, &self.key_columns);
+                self.with_index_value(inner, value).map(|sql| sql.text(")"))
+            }
+            Selection::Range(range) => Some(self.in_range(sql, range)?),
+        })
+    }
+
+    pub(super) fn outlines(&self, range: &KeyRange<R::Key>) -> Result<Sql<DB>> {
+        self.in_range(self.select(&joined(&self.names, self.shape.compared(), ", ")), range)
+    }
+
+    /// Selects the last of the `rows` keys that follow `after`, or nothing if there are fewer.
+    pub(super) fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Sql<DB>> {
+        let keys = &self.key_columns;
+        let has_max = matches!(self.shape.key, &[only] if matches!(
+            self.shape.columns[only].kind,
+            Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Text
+        ));
+        let head = if has_max {
+            format!("SELECT max({keys}) FROM (")
+        } else {
+            format!("SELECT {keys} FROM (SELECT {keys}, count(*) OVER () AS daytank_rows FROM (")
+        };
+        let mut sql = self.select_into(Sql::new(head), keys);
+        if let Some(after) = after {
+            sql = self.compare_key(sql.text(" AND "), ">", after)?;
+        }
+        let sql = sql.text(&format!(" ORDER BY {keys} LIMIT {rows}) AS ahead "));
+        Ok(sql.text(&if has_max {
+            format!("HAVING count(*) = {rows}")
+        } else {
+            let descending = joined(&self.names, self.shape.key.iter().copied(), " DESC, ");
+            format!(") AS counted WHERE daytank_rows = {rows} ORDER BY {descending} DESC LIMIT 1")
+        }))
+    }
+
+    /// Appends a `WHERE` clause with the row filter, for further `AND`s to follow.
+    pub(super) fn filtered(&self, sql: Sql<DB>) -> Sql<DB> {
+        self.filter(sql.text(" WHERE "))
+    }
+
+    pub(super) fn filter(&self, sql: Sql<DB>) -> Sql<DB> {
+        match &self.mapping.filter {
+            Some(filter) => sql.text("(").bind(filter.clone()).text(")"),
+            None => sql.text("1 = 1"),
+        }
+    }
+
+    pub(super) fn with_keys(&self, sql: Sql<DB>, keys: &[R::Key]) -> Option<Sql<DB>> {
+        let mut keys: Vec<_> = keys.iter().filter_map(self.mapping.bind_key).collect();
+        if keys.len() <= 1 {
+            let parts = self.shape.key.iter().zip(keys.pop()?);
+            return Some(parts.fold(sql, |sql, (&at, part)| self.equals(sql, at, Some(part))));
+        }
+        // SQLite searches an index for a list of tuples only if it comes from a subquery.
+        let (open, close) = match self.shape.key {
+            [_] => ("", ")"),
+            _ => ("SELECT * FROM (VALUES ", ") AS wanted)"),
+        };
+        let sql = sql.text(&format!(" AND ({}) IN ({open}", self.key_columns));
+        Some(sql.list(", ", keys, tuple).text(close).unprepared())
+    }
+
+    fn select(&self, columns: &str) -> Sql<DB> {
+        self.select_into(Sql::new(""), columns)
+    }
+
+    fn select_into(&self, sql: Sql<DB>, columns: &str) -> Sql<DB> {
+        self.filtered(sql.text(&format!("SELECT {columns} FROM {}", self.mapping.table)))
+    }
+
+    fn with_index_value(&self, sql: Sql<DB>, value: &R::IndexValue) -> Option<Sql<DB>> {
+        let (index, parts) = (self.mapping.bind_index)(value)?;
+        let parts = self.shape.indexes.get(index)?.iter().zip(parts);
+        Some(parts.fold(sql, |sql, (&at, part)| self.equals(sql, at, part)))
+    }
+
+    fn equals(&self, sql: Sql<DB>, column: usize, value: Option<Param<DB>>) -> Sql<DB> {
+        let name = &self.names[column];
+        match value {
+            None => sql.text(&format!(" AND {name} IS NULL")),
+            Some(value) if self.shape.columns[column].hides_null => {
+                sql.text(&format!(" AND {name} IS NOT DISTINCT FROM ")).bind(value)
+            }
+            // SQLite keeps booleans as integers, and Diesel reads any but zero as true.
+            Some(value) if DB::EMBEDDED && self.shape.columns[column].kind == Kind::Bool => {
+                sql.text(&format!(" AND ({name} <> 0) = ")).bind(value)
+            }
+            Some(value) => sql.text(&format!(" AND {name} = ")).bind(value),
+        }
+    }
+
+    fn in_range(&self, mut sql: Sql<DB>, range: &KeyRange<R::Key>) -> Result<Sql<DB>> {
+        if let Some(after) = &range.after {
+            sql = self.compare_key(sql.text(" AND "), ">", after)?;
+        }
+        if let Some(through) = &range.through {
+            sql = self.compare_key(sql.text(" AND ("), "<=", through)?;
+            // A row with a NULL in its key is in no range. The first takes it, so that it is
+            // reported instead of left out.
+            for &at in self.shape.key {
+                if range.after.is_none() && self.facts[at].nullable {
+                    sql = sql.text(&format!(" OR {} IS NULL", self.names[at]));
+                }
+            }
+            sql = sql.text(")");
+        }
+        Ok(sql)
+    }
+
+    fn compare_key(&self, sql: Sql<DB>, operator: &str, key: &R::Key) -> Result<Sql<DB>> {
+        let parts = (self.mapping.bind_key)(key).ok_or_else(|| {
+            Error::new(ErrorKind::InvalidArgument, format!("the key {key:?} cannot end a range"))
+        })?;
+        Ok(tuple(sql.text(&format!("({}) {operator} ", self.key_columns)), parts))
+    }
+}
+
+pub(super) fn tuple<DB: Dialect>(sql: Sql<DB>, parts: Vec<Param<DB>>) -> Sql<DB> {
+    sql.text("(").list(", ", parts, Sql::bind).text(")")
+}
+
+fn joined(names: &[String], positions: impl Iterator<Item = usize>, separator: &str) -> String {
+    positions.map(|at| names[at].as_str()).collect::<Vec<_>>().join(separator)
+}

@@ -50,7 +50,6 @@ macro_rules! on_backend {
     };
 }
 
-#[allow(unused_imports)]
 pub(crate) use on_backend;
 
 impl Database {

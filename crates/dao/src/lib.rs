@@ -7,6 +7,7 @@ mod connection;
 mod database;
 mod dialect;
 mod errors;
+mod object_store;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod sql;
@@ -17,6 +18,7 @@ mod table;
 pub use change_log::TriggerSql;
 pub use connection::{ConnectionSettings, connection_of};
 pub use database::{Database, PoolConnection};
+pub use object_store::sqlite_store;
 pub use table::{Cached, TableAccess};
 
 /// What the derive's output refers to. Not part of the public API.

@@ -1,0 +1,147 @@
+//! The object store on a table.
+
+mod dialect;
+mod fence;
+mod migrate;
+mod statements;
+
+use std::sync::Arc;
+
+use daytank_model::{
+    Error, ErrorKind, MAX_KEY_BYTES, MAX_VALUE_BYTES, ObjectChange, ObjectMeta, ObjectStore,
+    ObjectSummary, Result, StoreOrder, StoreUsage, StoredObject,
+};
+
+use self::dialect::StoreDialect;
+use self::fence::Fence;
+use crate::Database;
+use crate::connection::{Link, Transaction};
+use crate::database::on_backend;
+use crate::sql::{FromRow, Sql};
+
+/// How many objects a scan reads at a time. It holds no connection in between.
+const PAGE: usize = 1000;
+
+struct SqlStore<DB: StoreDialect> {
+    link: Arc<Link<DB>>,
+    fence: Fence,
+}
+
+impl Database {
+    /// The object store in this database. Its tables are created if they are missing.
+    pub fn object_store(&self) -> Result<Arc<dyn ObjectStore>> {
+        on_backend!(self, links => {
+            migrate::run(&links.main)?;
+            Ok(Arc::new(SqlStore { link: links.main.clone(), fence: Fence::default() }))
+        })
+    }
+}
+
+/// An object store in an SQLite file, which is created if it is missing.
+pub fn sqlite_store(path: impl AsRef<std::path::Path>) -> Result<Arc<dyn ObjectStore>> {
+    let path = path.as_ref();
+    let path = path.to_str().ok_or_else(|| {
+        Error::new(ErrorKind::Configuration, format!("the path {path:?} is not valid UTF-8"))
+    })?;
+    Database::sqlite(path, crate::ConnectionSettings::default())?.object_store()
+}
+
+impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
+    fn read(&self, set: &str, key: &str) -> Result<Option<StoredObject>> {
+        let row = self.load(set, statements::read(set, key))?.pop();
+        Ok(row.map(|(value, accesses, used_at, expires_at): (Option<Vec<u8>>, _, _, _)| {
+            StoredObject::new(value.unwrap_or_default(), meta(accesses, used_at, expires_at))
+        }))
+    }
+
+    fn write(&self, set: &str, changes: &[ObjectChange<'_>]) -> Result<StoreUsage> {
+        changes.iter().try_for_each(check)?;
+        self.change(set, |transaction| {
+            let mut displaced = StoreUsage::default();
+            for group in statements::groups(changes) {
+                let (measure, apply) = statements::write::<DB>(set, &group);
+                let sizes: Vec<(i64,)> = transaction.run(move |conn| {
+                    let sizes = measure.as_ref().map_or(Ok(Vec::new()), |sql| sql.load(conn))?;
+                    apply.execute(conn).map(|_| sizes)
+                })?;
+                sizes.into_iter().for_each(|(size,)| displaced.add(count(size)));
+            }
+            Ok(displaced)
+        })
+    }
+
+    fn scan(&self, set: &str, visit: &mut dyn FnMut(ObjectSummary)) -> Result<()> {
+        let mut after = None;
+        loop {
+            let page = self.summaries(set, statements::page(set, after.as_deref(), PAGE))?;
+            after = page.get(PAGE - 1).map(|last| last.key.clone());
+            page.into_iter().for_each(&mut *visit);
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn clear(&self, set: &str) -> Result<()> {
+        let sql = statements::clear::<DB>(set);
+        self.change(set, |transaction| transaction.run(move |conn| sql.execute(conn).map(drop)))
+    }
+
+    fn usage(&self, set: &str) -> Result<StoreUsage> {
+        let (objects, bytes) = self.load(set, statements::usage(set))?.pop().unwrap_or_default();
+        Ok(StoreUsage { objects: count(objects), bytes: count(bytes) })
+    }
+
+    fn first(&self, set: &str, order: StoreOrder, limit: usize) -> Result<Vec<ObjectSummary>> {
+        self.summaries(set, statements::first(set, order, limit))
+    }
+}
+
+impl<DB: StoreDialect> SqlStore<DB> {
+    fn load<T: FromRow<DB> + Send + 'static>(&self, set: &str, sql: Sql<DB>) -> Result<Vec<T>> {
+        self.fence.settle(&self.link, set)?;
+        self.link.read(move |conn| sql.load(conn))
+    }
+
+    fn summaries(&self, set: &str, sql: Sql<DB>) -> Result<Vec<ObjectSummary>> {
+        let summary = |(key, size, accesses, used_at, expires_at)| {
+            ObjectSummary::new(key, count(size), meta(accesses, used_at, expires_at))
+        };
+        Ok(self.load(set, sql)?.into_iter().map(summary).collect())
+    }
+
+    /// Even one statement gets a transaction: if it is given up on, it can then never commit.
+    fn change<T>(
+        &self,
+        set: &str,
+        work: impl FnOnce(&mut Transaction<DB>) -> Result<T>,
+    ) -> Result<T> {
+        self.fence.settle(&self.link, set)?;
+        let mut transaction = Transaction::begin(&self.link)?;
+        Fence::announce(&mut transaction, set)?;
+        let value = work(&mut transaction)?;
+        transaction.finish().inspect_err(|_| self.fence.doubt(set))?;
+        Ok(value)
+    }
+}
+
+fn check(change: &ObjectChange<'_>) -> Result<()> {
+    let is_large =
+        matches!(change, ObjectChange::Put(_, value, _) if value.len() > MAX_VALUE_BYTES);
+    if is_large || change.key().len() > MAX_KEY_BYTES {
+        let message = format!(
+            "a key may have {MAX_KEY_BYTES} bytes at most, and a value {MAX_VALUE_BYTES} bytes"
+        );
+        return Err(Error::new(ErrorKind::InvalidArgument, message));
+    }
+    Ok(())
+}
+
+fn meta(accesses: i64, used_at: i64, expires_at: Option<i64>) -> ObjectMeta {
+    ObjectMeta::new(count(accesses), count(used_at), expires_at.map(count))
+}
+
+/// Only a damaged row has a number below zero.
+fn count(number: i64) -> u64 {
+    number.try_into().unwrap_or(0)
+}

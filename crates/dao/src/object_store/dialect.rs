@@ -1,0 +1,41 @@
+//! What the object store needs to know of each database, beyond [`Dialect`].
+
+use crate::dialect::Dialect;
+use crate::sql::Sql;
+
+pub(super) trait StoreDialect: Dialect {
+    /// The scripts that create the store's tables.
+    const MIGRATIONS: &'static [&'static str];
+
+    /// Marks the current transaction as a writer under `lock`, until it ends.
+    fn join_writers(_lock: i64) -> Option<Sql<Self>> {
+        None
+    }
+
+    /// Waits until the present writers under `lock` have ended.
+    fn await_writers(_lock: i64) -> Option<Sql<Self>> {
+        None
+    }
+}
+
+/// A commit here is a call in this process, so none can still be on its way.
+#[cfg(feature = "sqlite")]
+impl StoreDialect for diesel::sqlite::Sqlite {
+    const MIGRATIONS: &'static [&'static str] = daytank_migrations::SQLITE;
+}
+
+#[cfg(feature = "postgres")]
+impl StoreDialect for diesel::pg::Pg {
+    const MIGRATIONS: &'static [&'static str] = daytank_migrations::POSTGRES;
+
+    fn join_writers(lock: i64) -> Option<Sql<Self>> {
+        // The timeout has the server end a writer whose client is gone, which bounds the wait below.
+        let sql =
+            Sql::new("SELECT set_config('idle_in_transaction_session_timeout', '20s', true), ");
+        Some(sql.text("pg_advisory_xact_lock_shared(").bind(lock).text(")"))
+    }
+
+    fn await_writers(lock: i64) -> Option<Sql<Self>> {
+        Some(Sql::new("SELECT pg_advisory_xact_lock(").bind(lock).text(")"))
+    }
+}

@@ -1,0 +1,141 @@
+//! The store's SQL, which is the same on every database.
+
+use daytank_model::{MAX_VALUE_BYTES, ObjectChange, ObjectMeta, StoreOrder};
+
+use crate::dialect::Dialect;
+use crate::sql::Sql;
+
+const TABLE: &str = "__daytank_objects";
+const META: &str = "accesses, used_at, expires_at";
+
+/// The numbers of changes that one statement makes. Few sizes mean few statements to keep prepared.
+const GROUP_SIZES: [usize; 3] = [32, 8, 1];
+
+/// Values are copied into their statement, so large ones go one at a time.
+const GROUP_BYTES: usize = 1 << 20;
+
+/// Stands for NULL in a parameter.
+const NEVER: i64 = -1;
+
+/// Changes of one kind, for one statement.
+pub(super) enum Group<'a> {
+    Puts(Vec<(&'a str, &'a [u8], ObjectMeta)>),
+    Touches(Vec<(&'a str, ObjectMeta)>),
+    Removals(Vec<&'a str>),
+}
+
+/// A value past the limit can only be damage, and is left in the database.
+pub(super) fn read<DB: Dialect>(set: &str, key: &str) -> Sql<DB> {
+    let value = format!("CASE WHEN length(value) <= {MAX_VALUE_BYTES} THEN value END");
+    select(&format!("{value}, {META}"), set).text(" AND object_key = ").bind(key)
+}
+
+pub(super) fn usage<DB: Dialect>(set: &str) -> Sql<DB> {
+    select("count(*), coalesce(sum(length(value)), 0)", set)
+}
+
+pub(super) fn page<DB: Dialect>(set: &str, after: Option<&str>, limit: usize) -> Sql<DB> {
+    let sql = match after {
+        Some(key) => summaries(set).text(" AND object_key > ").bind(key),
+        None => summaries(set),
+    };
+    sql.text(" ORDER BY object_key LIMIT ").bind(number(limit))
+}
+
+/// `used_at` has no index, which every read would have to pay for. A trim scans, and frees a batch.
+pub(super) fn first<DB: Dialect>(set: &str, order: StoreOrder, limit: usize) -> Sql<DB> {
+    let order = match order {
+        StoreOrder::Expiry => " AND expires_at IS NOT NULL ORDER BY expires_at",
+        StoreOrder::LastUse => " ORDER BY used_at",
+    };
+    summaries(set).text(order).text(" LIMIT ").bind(number(limit))
+}
+
+pub(super) fn clear<DB: Dialect>(set: &str) -> Sql<DB> {
+    Sql::new(format!("DELETE FROM {TABLE} WHERE set_name = ")).bind(set)
+}
+
+pub(super) fn groups<'a>(changes: &[ObjectChange<'a>]) -> Vec<Group<'a>> {
+    let (mut puts, mut touches, mut removals) = (Vec::new(), Vec::new(), Vec::new());
+    for &change in changes {
+        match change {
+            ObjectChange::Put(key, value, meta) => puts.push((key, value, meta)),
+            ObjectChange::Touch(key, meta) => touches.push((key, meta)),
+            ObjectChange::Remove(key) => removals.push(key),
+        }
+    }
+    let puts = cut(&puts, |(_, value, _)| value.len()).map(Group::Puts);
+    let touches = cut(&touches, |_| 0).map(Group::Touches);
+    puts.chain(touches).chain(cut(&removals, |_| 0).map(Group::Removals)).collect()
+}
+
+/// The query for the sizes of what a group displaces, and the statement that applies it.
+pub(super) fn write<DB: Dialect>(set: &str, group: &Group<'_>) -> (Option<Sql<DB>>, Sql<DB>) {
+    let sizes = |keys: &[&str]| Some(among(select("CAST(length(value) AS BIGINT)", set), keys));
+    match group {
+        Group::Puts(puts) => {
+            (sizes(&puts.iter().map(|put| put.0).collect::<Vec<_>>()), upsert(set, puts))
+        }
+        Group::Touches(touches) => (None, touch(set, touches)),
+        Group::Removals(keys) => (sizes(keys), among(clear(set), keys)),
+    }
+}
+
+fn upsert<DB: Dialect>(set: &str, puts: &[(&str, &[u8], ObjectMeta)]) -> Sql<DB> {
+    Sql::new(format!("INSERT INTO {TABLE} (set_name, object_key, {META}, value) VALUES "))
+        .list(", ", puts, |sql, &(key, value, meta)| {
+            let [accesses, used_at, expires_at] = numbers(meta);
+            let sql = sql.text("(").bind(set).text(", ").bind(key).text(", ").bind(accesses);
+            let sql = sql.text(", ").bind(used_at).text(", nullif(").bind(expires_at);
+            sql.text(&format!(", {NEVER}), ")).bind(value.to_vec()).text(")")
+        })
+        .text(" ON CONFLICT (set_name, object_key) DO UPDATE SET accesses = excluded.accesses, ")
+        .text(
+            "used_at = excluded.used_at, expires_at = excluded.expires_at, value = excluded.value",
+        )
+}
+
+/// `CASE` rather than a join, which a planner without statistics turns into a scan of the set.
+fn touch<DB: Dialect>(set: &str, touches: &[(&str, ObjectMeta)]) -> Sql<DB> {
+    let columns = META.split(", ").enumerate();
+    let sql = Sql::new(format!("UPDATE {TABLE} SET ")).list(", ", columns, |sql, (at, column)| {
+        sql.text(&format!("{column} = nullif(CASE object_key"))
+            .list("", touches, |sql, &(key, meta)| {
+                sql.text(" WHEN ").bind(key).text(" THEN ").bind(numbers(meta)[at])
+            })
+            .text(&format!(" END, {NEVER})"))
+    });
+    let keys: Vec<_> = touches.iter().map(|touch| touch.0).collect();
+    among(sql.text(" WHERE set_name = ").bind(set), &keys)
+}
+
+fn select<DB: Dialect>(columns: &str, set: &str) -> Sql<DB> {
+    Sql::new(format!("SELECT {columns} FROM {TABLE} WHERE set_name = ")).bind(set)
+}
+
+fn summaries<DB: Dialect>(set: &str) -> Sql<DB> {
+    select(&format!("object_key, CAST(length(value) AS BIGINT), {META}"), set)
+}
+
+fn among<DB: Dialect>(sql: Sql<DB>, keys: &[&str]) -> Sql<DB> {
+    sql.text(" AND object_key IN (").list(", ", keys, |sql, &key| sql.bind(key)).text(")")
+}
+
+fn cut<T: Clone>(mut rest: &[T], bytes: fn(&T) -> usize) -> impl Iterator<Item = Vec<T>> {
+    std::iter::from_fn(move || {
+        let is_small = |group: &&[T]| {
+            group.len() == 1 || group.iter().map(bytes).sum::<usize>() <= GROUP_BYTES
+        };
+        let group = GROUP_SIZES.iter().filter_map(|&size| rest.get(..size)).find(is_small)?;
+        rest = &rest[group.len()..];
+        Some(group.to_vec())
+    })
+}
+
+fn numbers(meta: ObjectMeta) -> [i64; 3] {
+    [number(meta.accesses), number(meta.used_at), meta.expires_at.map_or(NEVER, number)]
+}
+
+fn number(value: impl TryInto<i64>) -> i64 {
+    value.try_into().unwrap_or(i64::MAX)
+}

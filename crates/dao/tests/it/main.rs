@@ -1,0 +1,3 @@
+//! The database layer against real databases.
+
+mod object_store;

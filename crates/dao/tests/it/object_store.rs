@@ -1,0 +1,101 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_dao::{ConnectionSettings, Database, sqlite_store};
+use daytank_model::ObjectChange::{Put, Remove};
+use daytank_model::{ErrorKind, ObjectMeta, ObjectStore, Result, check_object_store};
+use daytank_testkit::{Backend, ChildProcess, Role, TestDatabase, backends};
+
+fn open(url: &str) -> Result<Arc<dyn ObjectStore>> {
+    Database::open(url, ConnectionSettings::default())?.object_store()
+}
+
+#[test]
+fn the_store_conforms() {
+    for backend in backends() {
+        check_object_store(&*open(TestDatabase::new(backend).url()).unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn a_local_file_keeps_objects_between_openings() {
+    let database = TestDatabase::new(Backend::Sqlite);
+    let path = std::path::Path::new(database.url()).with_file_name("new.db");
+    sqlite_store(&path).unwrap().write("s", &[Put("k", b"v", ObjectMeta::default())]).unwrap();
+    assert_eq!(sqlite_store(&path).unwrap().read("s", "k").unwrap().unwrap().value, b"v");
+}
+
+#[test]
+fn migrations_leave_diesels_alone_and_refuse_a_newer_schema() {
+    for backend in backends() {
+        let database = TestDatabase::new(backend);
+        database.execute(
+            "CREATE TABLE __diesel_schema_migrations (version TEXT);
+             INSERT INTO __diesel_schema_migrations VALUES ('20260101')",
+        );
+        open(database.url()).unwrap();
+        open(database.url()).unwrap();
+        let tables = database.texts(match backend {
+            Backend::Sqlite => "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY 1",
+            Backend::Postgres => "SELECT relname FROM pg_stat_user_tables ORDER BY 1",
+        });
+        assert_eq!(
+            tables,
+            ["__daytank_migrations", "__daytank_objects", "__diesel_schema_migrations"]
+        );
+        assert_eq!(database.text("SELECT version FROM __diesel_schema_migrations"), "20260101");
+
+        database.execute("INSERT INTO __daytank_migrations VALUES (99)");
+        let error = open(database.url()).err().unwrap();
+        assert_eq!(error.kind(), ErrorKind::Schema);
+        assert!(error.to_string().contains("version 99"), "{error}");
+    }
+}
+
+#[test]
+fn eight_processes_open_one_fresh_database_together() {
+    if let Some(role) = Role::current() {
+        while let Some(url) = role.hear() {
+            let put = Put("k", b"v", ObjectMeta::default());
+            open(&url).unwrap().write(role.argument(), &[put]).unwrap();
+            role.say("done");
+        }
+        return;
+    }
+    let mut children: Vec<_> =
+        (0..8).map(|n| ChildProcess::spawn("opener", &n.to_string())).collect();
+    for backend in backends().repeat(3) {
+        let database = TestDatabase::new(backend);
+        children.iter_mut().for_each(|child| child.say(database.url()));
+        children.iter_mut().for_each(|child| assert_eq!(child.hear(), "done"));
+        assert_eq!(database.integer("SELECT count(*) FROM __daytank_objects"), 8);
+    }
+    children.into_iter().for_each(ChildProcess::join);
+}
+
+#[test]
+fn a_commit_that_was_given_up_on_cannot_land_after_a_later_removal() {
+    for backend in backends().into_iter().filter(|backend| *backend == Backend::Postgres) {
+        let database = TestDatabase::new(backend);
+        open(database.url()).unwrap();
+        let mut settings = ConnectionSettings::default();
+        settings.statement_timeout = Duration::from_secs(1);
+        let store = Database::open(database.url(), settings).unwrap().object_store().unwrap();
+        // The trigger holds up an insert's commit for as long as this test has the lock.
+        let mut blocker = database.connect();
+        blocker.execute(
+            "CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS
+                 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
+             CREATE CONSTRAINT TRIGGER hold AFTER INSERT ON __daytank_objects
+                 INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION hold();
+             SELECT pg_advisory_lock(1)",
+        );
+        let error = store.write("s", &[Put("k", b"old", ObjectMeta::default())]).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::UnknownOutcome);
+        assert!(store.write("s", &[Remove("k")]).is_err());
+
+        blocker.execute("SELECT pg_advisory_unlock(1)");
+        assert_eq!(store.write("s", &[Remove("k")]).unwrap().objects, 1);
+        assert_eq!(database.integer("SELECT count(*) FROM __daytank_objects"), 0);
+    }
+}

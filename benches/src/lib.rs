@@ -7,6 +7,7 @@ pub mod child;
 pub mod connection;
 pub mod data;
 mod gen_data;
+mod objects;
 pub mod progress;
 pub mod report;
 pub mod rounds;
@@ -37,6 +38,8 @@ pub enum Command {
 /// The benchmarks.
 #[derive(Debug, clap::Subcommand)]
 pub enum Benchmark {
+    /// The object cache with ten times its memory budget, against a plain LRU and foyer.
+    Objects(objects::Args),
     /// Hit ratios of the default table policy, LRU, quick_cache and moka.
     #[cfg(feature = "peers")]
     Traces(traces::Args),
@@ -70,6 +73,7 @@ impl Benchmark {
     #[cfg_attr(not(feature = "peers"), allow(unused_variables))]
     fn run(self, options: &Options) -> Result<report::Report> {
         match self {
+            Benchmark::Objects(args) => objects::run(&args, options),
             #[cfg(feature = "peers")]
             Benchmark::Traces(args) => traces::run(&args, options),
         }

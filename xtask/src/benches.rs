@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail};
 
+use crate::workspace::HEAVY_PEER;
 use crate::{cargo, postgres};
 
 #[derive(Debug, clap::Args)]
@@ -17,6 +18,9 @@ pub(crate) fn run(command: &str, Args { arguments }: &Args) -> Result<()> {
     let mut build = cargo::command("run --release --package daytank-benches");
     if command == "bench" {
         build.args(["--features", "peers"]);
+    }
+    if command == "bench" && arguments.iter().any(|argument| argument == "objects") {
+        build.args(["--features", HEAVY_PEER]);
     }
     if arguments.iter().any(|argument| names_postgres(argument)) {
         if !postgres::has_client_library() {

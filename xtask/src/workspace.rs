@@ -11,6 +11,9 @@ use crate::cargo;
 /// The feature that swaps locks for a model checker's, which work only inside its own tests.
 pub(crate) const MODEL_CHECKING: &str = "shuttle";
 
+/// The feature that only `bench objects` turns on, since it takes minutes to build.
+pub(crate) const HEAVY_PEER: &str = "foyer";
+
 pub(crate) struct Workspace {
     pub(crate) packages: Vec<Package>,
     pub(crate) target_folder: PathBuf,
@@ -36,8 +39,9 @@ impl Workspace {
     pub(crate) fn features_except(&self, left_out: &[&str]) -> String {
         let features = self.packages.iter().flat_map(|package| &package.features);
         let mut features: Vec<_> = features.map(String::as_str).collect();
-        features
-            .retain(|name| !["default", MODEL_CHECKING].contains(name) && !left_out.contains(name));
+        features.retain(|name| {
+            !["default", HEAVY_PEER, MODEL_CHECKING].contains(name) && !left_out.contains(name)
+        });
         features.sort_unstable();
         features.dedup();
         format!("--features={}", features.join(","))

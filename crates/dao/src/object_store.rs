@@ -56,18 +56,8 @@ impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
 
     fn write(&self, set: &str, changes: &[ObjectChange<'_>]) -> Result<StoreUsage> {
         changes.iter().try_for_each(check)?;
-        self.change(set, |transaction| {
-            let mut displaced = StoreUsage::default();
-            for group in statements::groups(changes) {
-                let (measure, apply) = statements::write::<DB>(set, &group);
-                let sizes: Vec<(i64,)> = transaction.run(move |conn| {
-                    let sizes = measure.as_ref().map_or(Ok(Vec::new()), |sql| sql.load(conn))?;
-                    apply.execute(conn).map(|_| sizes)
-                })?;
-                sizes.into_iter().for_each(|(size,)| displaced.add(count(size)));
-            }
-            Ok(displaced)
-        })
+        let groups = statements::groups(changes).into_iter();
+        self.change(set, groups.map(|group| statements::write(set, group)))
     }
 
     fn scan(&self, set: &str, visit: &mut dyn FnMut(ObjectSummary)) -> Result<()> {
@@ -83,8 +73,7 @@ impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
     }
 
     fn clear(&self, set: &str) -> Result<()> {
-        let sql = statements::clear::<DB>(set);
-        self.change(set, |transaction| transaction.run(move |conn| sql.execute(conn).map(drop)))
+        self.change(set, [(Vec::new(), statements::clear(set))]).map(drop)
     }
 
     fn usage(&self, set: &str) -> Result<StoreUsage> {
@@ -110,18 +99,28 @@ impl<DB: StoreDialect> SqlStore<DB> {
         Ok(self.load(set, sql)?.into_iter().map(summary).collect())
     }
 
-    /// Even one statement gets a transaction: if it is given up on, it can then never commit.
-    fn change<T>(
+    /// Runs statements, each with the keys whose values it displaces. Even a single one gets a
+    /// transaction: if it is given up on, it can then never commit.
+    fn change<'a>(
         &self,
         set: &str,
-        work: impl FnOnce(&mut Transaction<DB>) -> Result<T>,
-    ) -> Result<T> {
+        steps: impl IntoIterator<Item = (Vec<&'a str>, Sql<DB>)>,
+    ) -> Result<StoreUsage> {
         self.fence.settle(&self.link, set)?;
         let mut transaction = Transaction::begin(&self.link)?;
-        Fence::announce(&mut transaction, set)?;
-        let value = work(&mut transaction)?;
+        let mut displaced = StoreUsage::default();
+        for (step, (keys, apply)) in steps.into_iter().enumerate() {
+            let measure =
+                (step == 0 || !keys.is_empty()).then(|| statements::displaced::<DB>(set, &keys));
+            let (objects, bytes) = transaction.run(move |conn| {
+                let usage = measure.map_or(Ok(None), |sql| sql.first(conn))?;
+                apply.execute(conn).map(|_| usage.unwrap_or_default())
+            })?;
+            displaced.objects += count(objects);
+            displaced.bytes += count(bytes);
+        }
         transaction.finish().inspect_err(|_| self.fence.doubt(set))?;
-        Ok(value)
+        Ok(displaced)
     }
 }
 

@@ -7,9 +7,9 @@ pub(super) trait StoreDialect: Dialect {
     /// The scripts that create the store's tables.
     const MIGRATIONS: &'static [&'static str];
 
-    /// Marks the current transaction as a writer under `lock`, until it ends.
-    fn join_writers(_lock: i64) -> Option<Sql<Self>> {
-        None
+    /// Adds columns to a `SELECT` that mark its transaction as a writer under `lock`, until it ends.
+    fn join_writers(select: Sql<Self>, _lock: i64) -> Sql<Self> {
+        select
     }
 
     /// Waits until the present writers under `lock` have ended.
@@ -28,11 +28,11 @@ impl StoreDialect for diesel::sqlite::Sqlite {
 impl StoreDialect for diesel::pg::Pg {
     const MIGRATIONS: &'static [&'static str] = daytank_migrations::POSTGRES;
 
-    fn join_writers(lock: i64) -> Option<Sql<Self>> {
+    fn join_writers(select: Sql<Self>, lock: i64) -> Sql<Self> {
         // The timeout has the server end a writer whose client is gone, which bounds the wait below.
-        let sql =
-            Sql::new("SELECT set_config('idle_in_transaction_session_timeout', '20s', true), ");
-        Some(sql.text("pg_advisory_xact_lock_shared(").bind(lock).text(")"))
+        let select =
+            select.text(", set_config('idle_in_transaction_session_timeout', '20s', true)");
+        select.text(", pg_advisory_xact_lock_shared(").bind(lock).text(")")
     }
 
     fn await_writers(lock: i64) -> Option<Sql<Self>> {

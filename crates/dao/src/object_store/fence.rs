@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::dialect::StoreDialect;
-use crate::connection::{Link, Transaction};
+use crate::connection::Link;
 
 #[derive(Default)]
 pub(super) struct Fence(Mutex<HashMap<i64, Doubts>>);
@@ -24,15 +24,6 @@ struct Doubts {
 }
 
 impl Fence {
-    /// Lets [`Fence::settle`] wait for this transaction.
-    pub(super) fn announce<DB: StoreDialect>(
-        transaction: &mut Transaction<DB>,
-        set: &str,
-    ) -> Result<()> {
-        let Some(sql) = DB::join_writers(lock(set)) else { return Ok(()) };
-        transaction.run(move |conn| sql.execute(conn).map(drop))
-    }
-
     pub(super) fn doubt(&self, set: &str) {
         self.0.lock().entry(lock(set)).or_default().raised += 1;
     }
@@ -54,6 +45,7 @@ impl Fence {
     }
 }
 
-fn lock(set: &str) -> i64 {
+/// What the writers of a set hold until their transactions end.
+pub(super) fn lock(set: &str) -> i64 {
     xxh3_64_with_seed(set.as_bytes(), u64::from_be_bytes(*b"daytank1")) as i64
 }

@@ -2,10 +2,12 @@
 
 use daytank_model::{MAX_VALUE_BYTES, ObjectChange, ObjectMeta, StoreOrder};
 
+use super::dialect::StoreDialect;
 use crate::dialect::Dialect;
 use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_objects";
+const USAGE: &str = "count(*), coalesce(sum(length(value)), 0)";
 const META: &str = "accesses, used_at, expires_at";
 
 /// The numbers of changes that one statement makes. Few sizes mean few statements to keep prepared.
@@ -31,7 +33,7 @@ pub(super) fn read<DB: Dialect>(set: &str, key: &str) -> Sql<DB> {
 }
 
 pub(super) fn usage<DB: Dialect>(set: &str) -> Sql<DB> {
-    select("count(*), coalesce(sum(length(value)), 0)", set)
+    select(USAGE, set)
 }
 
 pub(super) fn page<DB: Dialect>(set: &str, after: Option<&str>, limit: usize) -> Sql<DB> {
@@ -69,15 +71,20 @@ pub(super) fn groups<'a>(changes: &[ObjectChange<'a>]) -> Vec<Group<'a>> {
     puts.chain(touches).chain(cut(&removals, |_| 0).map(Group::Removals)).collect()
 }
 
-/// The query for the sizes of what a group displaces, and the statement that applies it.
-pub(super) fn write<DB: Dialect>(set: &str, group: &Group<'_>) -> (Option<Sql<DB>>, Sql<DB>) {
-    let sizes = |keys: &[&str]| Some(among(select("CAST(length(value) AS BIGINT)", set), keys));
+/// Counts what some changes will displace. A writer's transaction starts with this, and joins the
+/// fence in the same round trip.
+pub(super) fn displaced<DB: StoreDialect>(set: &str, keys: &[&str]) -> Sql<DB> {
+    let sql = DB::join_writers(Sql::new(format!("SELECT {USAGE}")), super::fence::lock(set));
+    let sql = sql.text(&format!(" FROM {TABLE} WHERE set_name = ")).bind(set);
+    if keys.is_empty() { sql.text(" AND false") } else { among(sql, keys) }
+}
+
+/// The keys whose values a group displaces, and the statement that applies it.
+pub(super) fn write<'a, DB: Dialect>(set: &str, group: Group<'a>) -> (Vec<&'a str>, Sql<DB>) {
     match group {
-        Group::Puts(puts) => {
-            (sizes(&puts.iter().map(|put| put.0).collect::<Vec<_>>()), upsert(set, puts))
-        }
-        Group::Touches(touches) => (None, touch(set, touches)),
-        Group::Removals(keys) => (sizes(keys), among(clear(set), keys)),
+        Group::Puts(puts) => (puts.iter().map(|put| put.0).collect(), upsert(set, &puts)),
+        Group::Touches(touches) => (Vec::new(), touch(set, &touches)),
+        Group::Removals(keys) => (keys.clone(), among(clear(set), &keys)),
     }
 }
 

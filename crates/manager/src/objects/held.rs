@@ -43,6 +43,10 @@ impl Held {
         self.touched.set(true);
     }
 
+    pub(super) fn used_at(&self) -> u64 {
+        self.used_at.load(Relaxed)
+    }
+
     /// Whether it can leave memory without a write.
     pub(super) fn is_backed_up(&self) -> bool {
         self.stored.get() && !self.doubtful.get()
@@ -54,7 +58,7 @@ impl Held {
     }
 
     pub(super) fn meta(&self, time_to_idle: Option<Duration>) -> ObjectMeta {
-        let used_at = self.used_at.load(Relaxed);
+        let used_at = self.used_at();
         let idle_end = time_to_idle.map(|span| deadline(used_at / 1000, span));
         let expires_at = idle_end.into_iter().chain(self.envelope.end_of_life()).min();
         ObjectMeta::new(self.accesses.load(Relaxed).min(LARGEST), used_at, expires_at)

@@ -72,6 +72,8 @@ pub(super) struct State {
     pub(super) needs_recount: bool,
     /// No row expires before this, in Unix milliseconds.
     pub(super) first_expiry: u64,
+    /// The count of spills when memory was last searched for cold objects.
+    pub(super) spills_at_search: u64,
     evictions: Vec<(Key, ObjectEviction)>,
 }
 

@@ -11,6 +11,12 @@ use super::held::Held;
 use super::saving::BATCH;
 use super::set::{Key, Set, State};
 
+/// An object is cold if its last use lies in this first fraction of the time since a victim's.
+const COLD_SHARE: u64 = 4;
+
+/// The most that cold objects add to a write.
+const COLD_BYTES: usize = 1 << 20;
+
 impl Shed for Set {
     fn shed(&self, amount: u64) -> Result<bool> {
         self.expire_memory();
@@ -45,6 +51,7 @@ impl Set {
         if claim.keys().is_empty() {
             return Ok(has_freed);
         }
+        self.claim_cold_objects(&mut claim);
         let outcome = self.save(claim.keys());
         let mut state = self.state.lock();
         for key in claim.keys() {
@@ -83,6 +90,37 @@ impl Set {
         busy.into_iter().for_each(|(key, held)| self.readmit(&mut state, key, held));
         self.forget(&mut state, None);
         freed > 0
+    }
+
+    /// Adds objects that will soon have to be written anyway to a write that must be made now.
+    /// They stay in memory, and later leave it with no write of their own.
+    fn claim_cold_objects(&self, claim: &mut Claim<'_>) {
+        let mut state = self.state.lock();
+        // The search visits every object, so it waits until enough have moved out to pay for it.
+        let spills = self.counters.spills.get();
+        if spills.abs_diff(state.spills_at_search) < self.tier.len() as u64 / 16 {
+            return;
+        }
+        state.spills_at_search = spills;
+        let victims = state.leaving.values().map(|held| held.used_at());
+        let oldest = victims.min().unwrap_or_default();
+        let limit = oldest + self.stamp().saturating_sub(oldest) / COLD_SHARE;
+        drop(state);
+
+        let mut cold = Vec::new();
+        self.tier.for_each(|key, held| {
+            if !held.is_backed_up() && held.used_at() < limit {
+                cold.push((held.used_at(), held.envelope.len(), key.clone()));
+            }
+        });
+        cold.sort_unstable();
+        let (mut state, mut bytes) = (self.state.lock(), 0);
+        for (_, size, key) in cold.into_iter().take(BATCH) {
+            bytes += size;
+            if bytes <= COLD_BYTES {
+                claim.try_add(&mut state, &key);
+            }
+        }
     }
 
     /// Lets go of an object that the store has, noting any reads that the store has not heard of.

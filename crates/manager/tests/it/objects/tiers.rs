@@ -63,6 +63,20 @@ fn access_counts_of_many_stored_objects_reach_the_store_in_batches() {
 }
 
 #[test]
+fn objects_that_are_only_in_memory_move_out_in_batches() {
+    let store = TestStore::new();
+    let cache =
+        store.builder().max_entries(1000).clock(daytank_model::Clock::mock()).build().unwrap();
+    let keys: Vec<_> = (0..2000).map(|number| number.to_string()).collect();
+    keys.iter().for_each(|key| put(&cache, key, key));
+    let calls = store.calls.load(SeqCst);
+    keys[1000..].iter().for_each(|key| assert_eq!(get(&cache, key).as_ref(), Some(key)));
+    let writes = store.calls.load(SeqCst) - calls - 1000;
+    assert!(writes < 250, "{writes} writes");
+    keys.iter().for_each(|key| assert_eq!(get(&cache, key).as_ref(), Some(key)));
+}
+
+#[test]
 fn a_shared_budget_holds_across_sets_and_shrinks_at_run_time() {
     let (store, budget) = (TestStore::new(), Budget::entries(4));
     let open = |name| ObjectCache::builder(name, store.clone()).budget(&budget).build().unwrap();

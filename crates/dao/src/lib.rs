@@ -29,9 +29,12 @@ pub mod __private {
     #[cfg(feature = "sqlite")]
     pub use diesel::sqlite::Sqlite;
 
+    pub use diesel;
+
+    pub use crate::__each_backend as each_backend;
     pub use crate::dialect::Dialect;
     pub use crate::sql::Param;
-    pub use crate::table::field::{BindField, ReadField, convert};
+    pub use crate::table::field::{BindField, ReadField, Version, build, convert};
     pub use crate::table::mapping::{IndexSearch, Mapping, Mappings, ReadRow, WriteRow};
     pub use crate::table::probe::*;
     pub use crate::table::shape::{Column, Role, Shape};

@@ -1,5 +1,7 @@
 use std::any::Any;
+use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::thread::ThreadId;
 
 use daytank_model::{Error, ErrorKind, Result, SourceTransaction};
 use diesel::connection::{AnsiTransactionManager as Manager, TransactionManager};
@@ -15,7 +17,12 @@ use crate::sql::run_script;
 
 /// Queues this process's writers for a database that takes one at a time. SQLite's own waiting is
 /// a series of sleeps, which is slow and lets a writer starve.
-pub(super) type WriteGate = Arc<Mutex<()>>;
+#[derive(Default)]
+pub(super) struct WriteGate {
+    turn: Arc<Mutex<()>>,
+    /// The thread that last got the turn, until it gives it up.
+    holder: Mutex<Option<ThreadId>>,
+}
 
 /// A write transaction. Dropping it rolls it back.
 pub(crate) struct Transaction<DB: Dialect> {
@@ -35,17 +42,12 @@ pub fn connection_of<C: PoolConnection>(transaction: &mut dyn SourceTransaction)
 
 impl<DB: Dialect> Transaction<DB> {
     pub(crate) fn begin(link: &Arc<Link<DB>>) -> Result<Self> {
-        let wait = link.settings.statement_timeout;
-        let turn = DB::EMBEDDED.then(|| {
-            link.gate.try_lock_arc_for(wait).ok_or_else(|| {
-                let message = format!("another transaction held the write lock for {wait:?}");
-                Error::new(ErrorKind::Timeout, message)
-            })
-        });
+        let turn = DB::EMBEDDED.then(|| link.gate.wait(link.settings.statement_timeout));
         let _turn = turn.transpose()?;
         let (session, ()) = link.start(|conn| {
             Manager::begin_transaction_sql(conn, DB::BEGIN_WRITE).map_err(statement_failed)
         })?;
+        *link.gate.holder.lock() = Some(std::thread::current().id());
         Ok(Self { session, open: true, lent: false, _turn })
     }
 
@@ -73,7 +75,12 @@ impl<DB: Dialect> Transaction<DB> {
             // PostgreSQL answers the commit of a failed transaction with a rollback, not an error.
             self.run(|conn| run_script(conn, "SELECT 1"))?;
         }
-        self.session.lend()?;
+        let depth =
+            Manager::transaction_manager_status_mut(self.session.lend()?).transaction_depth();
+        if depth.map_err(statement_failed)? != Some(NonZeroU32::MIN) {
+            let message = "the transaction was ended early, or has a savepoint left open";
+            return Err(Error::new(ErrorKind::Persistence, message));
+        }
         let refusal = self.run(|conn| match Manager::commit_transaction(conn) {
             Ok(()) => Ok(None),
             Err(error) if DB::EMBEDDED || is_refusal(&error) => Ok(Some(statement_failed(error))),
@@ -85,6 +92,20 @@ impl<DB: Dialect> Transaction<DB> {
         })?;
         self.open = refusal.is_some();
         refusal.map_or(Ok(()), Err)
+    }
+}
+
+impl WriteGate {
+    fn wait(&self, limit: std::time::Duration) -> Result<ArcMutexGuard<RawMutex, ()>> {
+        if *self.holder.lock() == Some(std::thread::current().id()) {
+            let message = "this thread has a transaction open, and SQLite takes one writer at a \
+                           time: write through that transaction";
+            return Err(Error::new(ErrorKind::InvalidArgument, message));
+        }
+        self.turn.try_lock_arc_for(limit).ok_or_else(|| {
+            let message = format!("another transaction held the write lock for {limit:?}");
+            Error::new(ErrorKind::Timeout, message)
+        })
     }
 }
 
@@ -112,6 +133,7 @@ impl<DB: Dialect> SourceTransaction for Transaction<DB> {
 
 impl<DB: Dialect> Drop for Transaction<DB> {
     fn drop(&mut self) {
+        *self.session.link.gate.holder.lock() = None;
         // A connection that is still in a transaction is closed by its pool, which rolls back too.
         if self.open && !std::thread::panicking() {
             let _ = self.run(|conn| Manager::rollback_transaction(conn).map_err(statement_failed));

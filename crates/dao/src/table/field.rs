@@ -65,6 +65,26 @@ where
     }
 }
 
+/// A type that a version column can have.
+#[diagnostic::on_unimplemented(message = "a version must be an `i32` or an `i64`, not `{Self}`")]
+pub trait Version: Into<i64> {
+    /// The version as the engine holds it.
+    fn widen(self) -> i64 {
+        self.into()
+    }
+}
+
+impl Version for i32 {}
+impl Version for i64 {}
+
+/// Makes the model from its fields, as Diesel would.
+#[inline]
+pub fn build<R: Queryable<ST, DB>, ST, DB: Dialect>(fields: R::Row) -> Result<R> {
+    R::build(fields).map_err(|_| {
+        Error::new(ErrorKind::Schema, format!("a row cannot be made into a {}", type_name::<R>()))
+    })
+}
+
 /// Applies a field's `deserialize_as` conversion.
 pub fn convert<C: Column, D: TryInto<T>, T>(value: D) -> Result<T> {
     value.try_into().map_err(|_| misfit::<C, T>("a value"))

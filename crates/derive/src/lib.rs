@@ -1,0 +1,44 @@
+//! `#[derive(Cached)]`. Use it through the `daytank` crate, which its output refers to.
+
+mod attributes;
+mod checks;
+mod mapping;
+mod model;
+mod row;
+
+use proc_macro::TokenStream;
+use quote::quote;
+
+/// Makes a Diesel model cacheable. The model must also derive `Queryable`.
+///
+/// It reads Diesel's own `table_name`, `primary_key`, `column_name`, `serialize_as` and
+/// `deserialize_as` attributes, and these:
+///
+/// | `#[daytank(..)]` | On | Meaning |
+/// |---|---|---|
+/// | `index` | a field | A secondary index, named `BY_FIELD`. |
+/// | `index(a, b)` | the struct | An index over several fields, named `BY_A_AND_B`. |
+/// | `key` | fields | The cache key, in place of the primary key. |
+/// | `filter = expr` | the struct | A Diesel condition. Rows that fail it do not exist for the cache. |
+/// | `version` | a field | An `i32` or `i64` that each write checks and raises. |
+/// | `generated` | a field | The database sets it, so it is never written. |
+/// | `default` | a field | Left out of inserts, so that the database fills it in. |
+/// | `heap_size = path` | either | A `fn(&T) -> usize` that replaces the estimate of heap bytes. |
+#[proc_macro_derive(Cached, attributes(daytank, diesel))]
+pub fn derive_cached(input: TokenStream) -> TokenStream {
+    let input = syn::parse_macro_input!(input as syn::DeriveInput);
+    let model = match model::Model::parse(&input) {
+        Ok(model) => model,
+        Err(error) => return error.into_compile_error().into(),
+    };
+    let parts = [row::expand(&model), mapping::expand(&model), checks::expand(&model)];
+    quote! {
+        #[allow(clippy::all, clippy::pedantic, unused, unused_qualifications)]
+        const _: () = {
+            use ::daytank::__private as __d;
+            use __d::{Fallback as _, ModelFallback as _, TypeFallback as _};
+            #(#parts)*
+        };
+    }
+    .into()
+}

@@ -1,0 +1,90 @@
+//! Writes the `Row` implementation and the index constants.
+
+use proc_macro2::TokenStream;
+use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+
+use crate::model::{Field, Model};
+
+pub(crate) fn expand(model: &Model) -> TokenStream {
+    let name = &model.name;
+    let key_type = model.key_of(model.pick(&model.key).map(type_of));
+    let key = model.key_of(model.pick(&model.key).map(copy_of));
+    let value_type = model.indexes.iter().rev().fold(quote!(__d::NoIndex), |later, index| {
+        let types = model.pick(index).map(type_of);
+        quote!(__d::Either<(#(#types,)*), #later>)
+    });
+    let count = model.indexes.len();
+    let values = model.indexes.iter().enumerate().map(|(position, index)| {
+        let parts = model.pick(index).map(copy_of);
+        index_value(position, quote!((#(#parts,)*)))
+    });
+    let heap_size = heap_size(model);
+    let version = model.version().map(|Field { name, ty, .. }| {
+        let version = quote_spanned!(ty.span()=> <#ty as __d::Version>::widen(self.#name));
+        quote!(fn version(&self) -> ::core::option::Option<i64> { ::core::option::Option::Some(#version) })
+    });
+    let constants = (0..count).map(|position| constant(model, position));
+    quote! {
+        impl __d::Row for #name {
+            type Key = #key_type;
+            type IndexValue = #value_type;
+            const INDEXES: usize = #count;
+
+            fn key(&self) -> Self::Key { #key }
+
+            fn index_values(&self) -> impl ::core::iter::Iterator<Item = Self::IndexValue> {
+                let values: [Self::IndexValue; #count] = [#(#values),*];
+                ::core::iter::IntoIterator::into_iter(values)
+            }
+
+            fn heap_size(&self) -> usize { #heap_size }
+
+            #version
+        }
+
+        impl #name { #(#constants)* }
+    }
+}
+
+/// Wraps a tuple of columns, as an expression or a pattern, into the index value at `position`.
+pub(crate) fn index_value(position: usize, columns: TokenStream) -> TokenStream {
+    (0..position)
+        .fold(quote!(__d::Either::First(#columns)), |inner, _| quote!(__d::Either::Later(#inner)))
+}
+
+fn constant(model: &Model, position: usize) -> TokenStream {
+    let index = &model.indexes[position];
+    let names: Vec<_> = model.pick(index).map(|field| field.name.unraw().to_string()).collect();
+    let label = names.join("_and_");
+    let constant = format_ident!("BY_{}", label.to_uppercase());
+    let doc = format!("The index on `{}`, for `get_by`.", names.join("` and `"));
+    let (visibility, types) = (&model.visibility, model.pick(index).map(type_of));
+    let value = index_value(position, quote!(__columns));
+    quote! {
+        #[doc = #doc]
+        #visibility const #constant: __d::Index<Self, (#(#types,)*)> =
+            __d::Index::new(#label, |__columns| #value);
+    }
+}
+
+fn heap_size(model: &Model) -> TokenStream {
+    if let Some(own) = &model.heap_size {
+        return quote!(#own(self));
+    }
+    let sizes =
+        model.fields.iter().map(|Field { name, ty, attributes, .. }| match &attributes.heap_size {
+            Some(own) => quote!(#own(&self.#name)),
+            None => quote!((<__d::TypeProbe<#ty>>::HEAP_SIZE)(&self.#name)),
+        });
+    quote!(0usize #(.saturating_add(#sizes))*)
+}
+
+fn type_of(Field { ty, .. }: &Field) -> TokenStream {
+    quote!(#ty)
+}
+
+fn copy_of(Field { name, .. }: &Field) -> TokenStream {
+    quote!(::core::clone::Clone::clone(&self.#name))
+}

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use daytank_model::{Error, ErrorKind, Result};
-use parking_lot::{Condvar, Mutex};
+
+use crate::sync::{Condvar, Mutex};
 
 /// The waiting side.
 pub(crate) struct Flight<T>(Arc<Landing<T>>);

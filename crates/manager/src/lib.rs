@@ -1,9 +1,23 @@
 //! Daytank's caches. This crate knows only the traits in `daytank-model`: no SQL and no sockets.
 
 mod call_log;
+mod coherence;
 mod flight;
+mod manager;
+mod meter;
 mod objects;
+mod sync;
+mod table;
+mod transaction;
+mod workers;
 
+pub use coherence::Health;
+pub use manager::{Manager, ManagerSettings};
 pub use objects::{
     Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
 };
+pub use table::{
+    LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,
+    TableTransaction, Verification,
+};
+pub use transaction::Transaction;

@@ -1,0 +1,221 @@
+//! One thread that polls the change feed for every watched cache.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use daytank_model::{
+    ChangeFeed, Clock, Cursor, Error, ErrorKind, FeedStatus, Moment, Result, Subscription,
+};
+use parking_lot::Mutex;
+
+use super::{Health, Lease};
+
+/// The longest pause between attempts to reach a database that is away.
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
+
+/// A cache, or a part of one, that follows a topic.
+pub(crate) trait Watcher: Send + Sync {
+    fn topic(&self) -> &str;
+    fn lease(&self) -> &Lease;
+    /// Drops what changed between two cursors.
+    fn apply(&self, from: &Cursor, to: &Cursor) -> Result<()>;
+    /// Drops everything, because the feed cannot say what changed.
+    fn restart(&self);
+}
+
+pub(crate) struct Follower {
+    core: Option<Arc<Core>>,
+    interval: Duration,
+    /// Dropping this ends the threads.
+    running: Mutex<Option<Sender<()>>>,
+}
+
+struct Core {
+    feed: Arc<dyn ChangeFeed>,
+    clock: Clock,
+    watchers: Mutex<Vec<Weak<dyn Watcher>>>,
+    polls_begun: AtomicU64,
+    /// The number and outcome of the last poll. Holding it is the turn to poll; no read waits for it.
+    turn: Mutex<(u64, Result<()>)>,
+}
+
+impl Follower {
+    pub(crate) fn new(feed: Option<Arc<dyn ChangeFeed>>, interval: Duration, clock: Clock) -> Self {
+        let (watchers, turn) = (Mutex::default(), Mutex::new((0, Ok(()))));
+        let core = feed.map(|feed| Core { feed, clock, watchers, polls_begun: 0.into(), turn });
+        Self { core: core.map(Arc::new), interval, running: Mutex::new(None) }
+    }
+
+    /// Refuses a bound that polling could not keep.
+    pub(crate) fn check(&self, max_staleness: Duration) -> Result<()> {
+        let least = self.interval.saturating_add(Clock::RESOLUTION);
+        if max_staleness <= least {
+            let message = format!(
+                "max_staleness ({max_staleness:?}) must be above {least:?}, which is poll_interval \
+                 and the clock's resolution"
+            );
+            return Err(Error::new(ErrorKind::Configuration, message));
+        }
+        Ok(())
+    }
+
+    /// Polls for a new watcher, and then keeps it up to date for as long as it lives.
+    pub(crate) fn follow(&self, watcher: Arc<dyn Watcher>) -> Result<()> {
+        let core = self.core()?;
+        let _turn = core.turn.lock();
+        core.poll(std::slice::from_ref(&watcher))?;
+        if let Some(problem) = watcher.lease().standing().problem {
+            return Err(problem);
+        }
+        core.watchers.lock().push(Arc::downgrade(&watcher));
+        self.start(core)
+    }
+
+    /// Asks the feed directly how a topic stands since `cursor`.
+    pub(crate) fn ask(&self, topic: &str, cursor: Option<Cursor>) -> Result<FeedStatus> {
+        self.core()?.feed.poll(&[Subscription::new(topic, cursor)])?.pop().ok_or_else(unanswered)
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.core.as_ref().map_or(Ok(()), |core| core.sync())
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        let watchers = self.core.as_ref().map(|core| core.living()).unwrap_or_default();
+        Health::of(watchers.iter().map(|watcher| watcher.lease()))
+    }
+
+    fn core(&self) -> Result<&Arc<Core>> {
+        self.core.as_ref().ok_or_else(|| {
+            Error::new(ErrorKind::Configuration, "nothing can be watched without a change feed")
+        })
+    }
+
+    fn start(&self, core: &Arc<Core>) -> Result<()> {
+        let mut running = self.running.lock();
+        if running.is_none() {
+            let (sender, stop) = crossbeam_channel::bounded(0);
+            let (interval, mut pause) = (self.interval, self.interval);
+            repeat("daytank-follower", core, stop.clone(), interval, move |core| {
+                let longer = pause.saturating_mul(2).min(MAX_BACKOFF.max(interval));
+                pause = if core.sync().is_ok() { interval } else { longer };
+                pause
+            })?;
+            // Pruning may wait for a write lock, so it must not share a thread with polling.
+            repeat("daytank-pruner", core, stop, Duration::from_millis(200), |core| {
+                core.feed.maintain().unwrap_or_else(|error| {
+                    log::warn!("cannot prune the change log: {}", error.chain());
+                    Duration::from_secs(30)
+                })
+            })?;
+            *running = Some(sender);
+        }
+        Ok(())
+    }
+}
+
+impl Core {
+    /// Returns the outcome of a poll that began after this call did. Callers who wait together
+    /// share one.
+    fn sync(&self) -> Result<()> {
+        let too_early = self.polls_begun.load(SeqCst);
+        let mut turn = self.turn.lock();
+        if turn.0 <= too_early {
+            let number = self.polls_begun.fetch_add(1, SeqCst) + 1;
+            *turn = (number, self.poll(&self.living()));
+        }
+        turn.1.clone()
+    }
+
+    fn living(&self) -> Vec<Arc<dyn Watcher>> {
+        let mut watchers = self.watchers.lock();
+        watchers.retain(|watcher| watcher.strong_count() > 0);
+        watchers.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    fn poll(&self, watchers: &[Arc<dyn Watcher>]) -> Result<()> {
+        if watchers.is_empty() {
+            return Ok(());
+        }
+        let began = self.clock.now();
+        let subscriptions: Vec<_> = watchers
+            .iter()
+            .map(|watcher| Subscription::new(watcher.topic(), watcher.lease().standing().cursor))
+            .collect();
+        let mut statuses = self.feed.poll(&subscriptions).map(Vec::into_iter);
+        let mut outcome = Ok(());
+        for (watcher, subscription) in watchers.iter().zip(subscriptions) {
+            let status = match &mut statuses {
+                Ok(statuses) => statuses.next().ok_or_else(unanswered),
+                Err(error) => Err(error.clone()),
+            };
+            let step = status.and_then(|status| advance(&**watcher, subscription, status, began));
+            if let Err(error) = step {
+                report(&**watcher, error.clone());
+                outcome = outcome.and(Err(error));
+            }
+        }
+        outcome
+    }
+}
+
+/// The lease is renewed last, and dated from before the poll, so it never covers an unseen change.
+fn advance(
+    watcher: &dyn Watcher,
+    asked: Subscription,
+    status: FeedStatus,
+    began: Moment,
+) -> Result<()> {
+    let lease = watcher.lease();
+    let cursor = match (status, asked.cursor) {
+        (FeedStatus::Unchanged(to), Some(_)) => to,
+        (FeedStatus::Changed(to), Some(from)) => watcher.apply(&from, &to).map(|()| to)?,
+        (FeedStatus::Unchanged(to) | FeedStatus::Changed(to) | FeedStatus::Restarted(to), _) => {
+            lease.revoke();
+            watcher.restart();
+            to
+        }
+        // Reads now go to the database, so everything committed is visible and `sync` has no complaint.
+        (FeedStatus::Broken(problem), _) => {
+            lease.revoke();
+            report(watcher, problem);
+            return Ok(());
+        }
+    };
+    lease.renew(cursor, began);
+    Ok(())
+}
+
+fn report(watcher: &dyn Watcher, problem: Error) {
+    if watcher.lease().fail(problem.clone()) {
+        let table = watcher.topic().split('\0').next().unwrap_or_default();
+        log::error!("cannot follow the changes of {table}: {}", problem.chain());
+    }
+}
+
+fn unanswered() -> Error {
+    Error::new(ErrorKind::Persistence, "the change feed left a subscription unanswered")
+}
+
+/// Runs `step` on a new thread, after `first` and then after each pause that it returns.
+fn repeat(
+    name: &str,
+    core: &Arc<Core>,
+    stop: Receiver<()>,
+    first: Duration,
+    mut step: impl FnMut(&Core) -> Duration + Send + 'static,
+) -> Result<()> {
+    let (core, mut pause) = (core.clone(), first);
+    let run = move || {
+        while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+            pause = catch_unwind(AssertUnwindSafe(|| step(&core))).unwrap_or(MAX_BACKOFF);
+        }
+    };
+    let spawned = std::thread::Builder::new().name(name.to_owned()).spawn(run);
+    spawned
+        .map(drop)
+        .map_err(|cause| Error::with_cause(ErrorKind::Unavailable, "cannot start a thread", cause))
+}

@@ -1,0 +1,83 @@
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use daytank_model::{Clock, Cursor, Error, Moment};
+use parking_lot::Mutex;
+
+pub(crate) const DEFAULT_MAX_STALENESS: Duration = Duration::from_secs(1);
+
+/// Until when a cache may answer from memory.
+///
+/// Each read compares it with the clock. A flag that another thread clears would be wrong after the
+/// whole process had been paused.
+pub(crate) struct Lease {
+    until: AtomicU64,
+    clock: Clock,
+    /// `None` if the cache is not watched.
+    max_staleness: Option<Duration>,
+    standing: Mutex<Standing>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Standing {
+    /// Every change up to here has been applied.
+    pub(crate) cursor: Option<Cursor>,
+    /// When the last poll that succeeded began.
+    pub(crate) confirmed: Moment,
+    /// Why the latest poll did not.
+    pub(crate) problem: Option<Error>,
+}
+
+impl Lease {
+    /// A lease that never ends, or for a watched cache one that has yet to begin.
+    pub(crate) fn new(max_staleness: Option<Duration>, clock: Clock) -> Self {
+        let until = AtomicU64::new(if max_staleness.is_some() { 0 } else { u64::MAX });
+        Self { until, clock, max_staleness, standing: Mutex::default() }
+    }
+
+    /// A lease that never begins, for a cache that is switched off.
+    pub(crate) fn never(clock: Clock) -> Self {
+        Self { until: AtomicU64::new(0), ..Self::new(None, clock) }
+    }
+
+    #[inline]
+    pub(crate) fn is_live(&self) -> bool {
+        let until = self.until.load(Ordering::Acquire);
+        until == u64::MAX || self.clock.now().as_nanos() < until
+    }
+
+    pub(crate) fn max_staleness(&self) -> Option<Duration> {
+        self.max_staleness
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.standing.lock().clone()
+    }
+
+    /// The age of the last confirmation, if the cache is watched.
+    pub(crate) fn lag(&self) -> Option<Duration> {
+        self.max_staleness.map(|_| self.clock.now().since(self.standing.lock().confirmed))
+    }
+
+    /// Says where the first poll starts from.
+    pub(crate) fn resume_at(&self, cursor: Cursor) {
+        self.standing.lock().cursor = Some(cursor);
+    }
+
+    pub(super) fn renew(&self, cursor: Cursor, confirmed: Moment) {
+        *self.standing.lock() = Standing { cursor: Some(cursor), confirmed, problem: None };
+        let span = self.max_staleness.unwrap_or_default().saturating_sub(Clock::RESOLUTION);
+        self.until.store(confirmed.plus(span).as_nanos(), Ordering::Release);
+    }
+
+    /// Records a failed poll, and says whether the one before had gone well. The lease runs on.
+    pub(super) fn fail(&self, problem: Error) -> bool {
+        self.standing.lock().problem.replace(problem).is_none()
+    }
+
+    /// Ends the lease at once, because changes are going unrecorded.
+    pub(super) fn revoke(&self) {
+        self.until.store(0, Ordering::Release);
+        self.standing.lock().cursor = None;
+    }
+}

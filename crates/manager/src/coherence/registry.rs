@@ -1,0 +1,147 @@
+//! Lets the caches of one process hear of each other's writes at once.
+
+use std::any::Any;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+
+use daytank_model::{Moment, TableStats};
+use parking_lot::{Condvar, Mutex};
+
+use super::Follower;
+
+/// A table cache or a query cache.
+pub(crate) trait Member: Any + Send + Sync {
+    fn stats(&self) -> TableStats;
+    fn is_watched(&self) -> bool;
+    /// Drops everything that it holds.
+    fn forget(&self);
+}
+
+#[derive(Default)]
+pub(crate) struct Registry {
+    members: Mutex<Vec<Weak<dyn Member>>>,
+    groups: Mutex<HashMap<String, Arc<Group>>>,
+    /// Counts changes to any table, so that a query can tell which came after it began.
+    changes: Arc<AtomicU64>,
+    commits: Mutex<Commits>,
+    commit_ended: Condvar,
+}
+
+/// One database table, with every cache of its rows.
+pub(crate) struct Group {
+    members: Mutex<Vec<Weak<dyn Member>>>,
+    changes: Arc<AtomicU64>,
+    last_change: AtomicU64,
+    /// Until when a commit of unknown outcome may still land.
+    doubted_until: AtomicU64,
+}
+
+/// The commits that have been sent to the database and not yet applied to the caches.
+#[derive(Default)]
+struct Commits {
+    next: u64,
+    open: BTreeSet<u64>,
+}
+
+pub(crate) struct OpenCommit<'a>(&'a Registry, u64);
+
+impl Registry {
+    pub(crate) fn add(&self, member: Weak<dyn Member>, group: Option<&Group>) {
+        if let Some(group) = group {
+            group.members.lock().push(member.clone());
+        }
+        self.members.lock().push(member);
+    }
+
+    pub(crate) fn group(&self, table: &str) -> Arc<Group> {
+        let mut groups = self.groups.lock();
+        let group = groups.entry(table.to_owned()).or_insert_with(|| {
+            Arc::new(Group {
+                members: Mutex::default(),
+                changes: self.changes.clone(),
+                last_change: AtomicU64::new(0),
+                doubted_until: AtomicU64::new(0),
+            })
+        });
+        group.clone()
+    }
+
+    /// A ticket for [`Group::unchanged_since`].
+    pub(crate) fn now(&self) -> u64 {
+        self.changes.load(SeqCst)
+    }
+
+    pub(crate) fn stats(&self) -> Vec<TableStats> {
+        let mut stats: Vec<_> = living(&self.members).iter().map(|each| each.stats()).collect();
+        stats.sort_by(|a, b| a.name.cmp(&b.name));
+        stats
+    }
+
+    pub(crate) fn members(&self) -> Vec<Arc<dyn Member>> {
+        living(&self.members)
+    }
+
+    pub(crate) fn forget_all(&self) {
+        self.members().iter().for_each(|member| member.forget());
+    }
+
+    /// Brings caches up to date after a commit that changed nobody knows which of their rows.
+    pub(crate) fn catch_up(members: &[Arc<dyn Member>], follower: &Follower) {
+        let synced = members.iter().any(|member| member.is_watched()) && follower.sync().is_ok();
+        members.iter().filter(|each| !(synced && each.is_watched())).for_each(|each| each.forget());
+    }
+
+    pub(crate) fn open_commit(&self) -> OpenCommit<'_> {
+        let mut commits = self.commits.lock();
+        let number = commits.next;
+        commits.next += 1;
+        commits.open.insert(number);
+        OpenCommit(self, number)
+    }
+
+    /// Waits until the caches show every commit of this process that the database already has.
+    pub(crate) fn await_commits(&self) {
+        let mut commits = self.commits.lock();
+        let later = commits.next;
+        while commits.open.first().is_some_and(|&oldest| oldest < later) {
+            self.commit_ended.wait(&mut commits);
+        }
+    }
+}
+
+impl Group {
+    pub(crate) fn members(&self) -> Vec<Arc<dyn Member>> {
+        living(&self.members)
+    }
+
+    /// Outdates the cached queries that read this table.
+    pub(crate) fn note_change(&self) {
+        self.last_change.fetch_max(self.changes.fetch_add(1, SeqCst) + 1, SeqCst);
+    }
+
+    pub(crate) fn unchanged_since(&self, ticket: u64) -> bool {
+        self.last_change.load(SeqCst) <= ticket
+    }
+
+    pub(crate) fn doubt(&self, until: Moment) {
+        self.doubted_until.fetch_max(until.as_nanos(), SeqCst);
+    }
+
+    pub(crate) fn is_doubted(&self, at: Moment) -> bool {
+        at.as_nanos() < self.doubted_until.load(SeqCst)
+    }
+}
+
+impl Drop for OpenCommit<'_> {
+    fn drop(&mut self) {
+        self.0.commits.lock().open.remove(&self.1);
+        self.0.commit_ended.notify_all();
+    }
+}
+
+fn living(members: &Mutex<Vec<Weak<dyn Member>>>) -> Vec<Arc<dyn Member>> {
+    let mut members = members.lock();
+    members.retain(|member| member.strong_count() > 0);
+    members.iter().filter_map(Weak::upgrade).collect()
+}

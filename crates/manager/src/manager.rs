@@ -1,0 +1,128 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_model::{
+    ChangeFeed, Clock, Error, ErrorKind, Result, Row, SourceTransaction, TableStats,
+};
+
+use crate::call_log::{done, logged};
+use crate::coherence::{Follower, Health, Registry};
+use crate::table::{TableBuilder, TableParts};
+use crate::transaction::Transaction;
+use crate::workers::Workers;
+
+/// What the table and query caches of one database share: preload threads, the follower of the
+/// change feed, and word of each other's writes. Clones are the same manager.
+#[derive(Clone)]
+pub struct Manager(pub(crate) Arc<Shared>);
+
+/// The settings of a [`Manager`].
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct ManagerSettings {
+    /// How many threads preload, for all tables together. Each uses one connection at a time.
+    pub threads: usize,
+    /// The time source for expiry and leases.
+    pub clock: Clock,
+    /// Tells of changes by others. Without one, no table can be watched.
+    pub feed: Option<Arc<dyn ChangeFeed>>,
+    /// The pause between polls of the feed.
+    pub poll_interval: Duration,
+}
+
+pub(crate) struct Shared {
+    pub(crate) clock: Clock,
+    pub(crate) workers: Arc<Workers>,
+    pub(crate) follower: Follower,
+    pub(crate) registry: Registry,
+}
+
+impl Default for ManagerSettings {
+    fn default() -> Self {
+        Self {
+            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            clock: Clock::system(),
+            feed: None,
+            poll_interval: Duration::from_millis(25),
+        }
+    }
+}
+
+impl Manager {
+    /// A manager with no caches yet. It starts its threads when they are first needed.
+    pub fn new(settings: ManagerSettings) -> Result<Self> {
+        let ManagerSettings { threads, clock, feed, poll_interval } = settings;
+        if !(1..=1024).contains(&threads) {
+            return Err(Error::new(
+                ErrorKind::Configuration,
+                "threads must be between 1 and 1,024",
+            ));
+        }
+        if poll_interval.is_zero() {
+            return Err(Error::new(ErrorKind::Configuration, "poll_interval must be above zero"));
+        }
+        Ok(Self(Arc::new(Shared {
+            workers: Arc::new(Workers::new(threads)),
+            follower: Follower::new(feed, poll_interval, clock.clone()),
+            registry: Registry::default(),
+            clock,
+        })))
+    }
+
+    /// Starts to build a table cache. `parts` is called by `build`.
+    pub fn table<R: Row>(
+        &self,
+        parts: impl FnOnce() -> Result<TableParts<R>> + Send + 'static,
+    ) -> TableBuilder<R> {
+        TableBuilder::new(self.clone(), Box::new(parts))
+    }
+
+    /// Runs `work` in `source`, and commits if it returns `Ok`. The caches change after the commit.
+    pub fn transaction<T, E: From<Error>>(
+        &self,
+        begin: impl FnOnce() -> Result<Box<dyn SourceTransaction>>,
+        work: impl FnOnce(&mut Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let source = logged("transaction", "begin", String::new, done, begin)?;
+        let mut transaction = Transaction::new(self.0.clone(), source);
+        let value = work(&mut transaction)?;
+        logged("transaction", "commit", String::new, done, || transaction.commit())?;
+        Ok(value)
+    }
+
+    /// Waits until every watched cache shows everything that was committed before this call.
+    pub fn sync(&self) -> Result<()> {
+        logged("follower", "sync", String::new, done, || self.0.follower.sync())
+    }
+
+    /// Makes every cache drop what it holds, for a change that Daytank cannot see.
+    pub fn invalidate_all(&self) {
+        self.0.registry.forget_all();
+    }
+
+    /// How the watched caches stand.
+    pub fn health(&self) -> Health {
+        self.0.follower.health()
+    }
+
+    /// The statistics of every table cache and query cache, by name.
+    pub fn stats(&self) -> Vec<TableStats> {
+        self.0.registry.stats()
+    }
+}
+
+impl fmt::Debug for Manager {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Manager").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for ManagerSettings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ManagerSettings")
+            .field("threads", &self.threads)
+            .field("poll_interval", &self.poll_interval)
+            .finish_non_exhaustive()
+    }
+}

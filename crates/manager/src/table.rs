@@ -1,0 +1,41 @@
+//! The table cache: one engine, with loading strategies as policies over it.
+//!
+//! Rows live in a concurrent map that hits read with no other lock. Everything else, and every
+//! change to that map, is under the one lock of [`state::State`], which is never held across I/O or
+//! user code.
+
+mod builder;
+mod cache;
+mod changes;
+mod engine;
+mod fill;
+mod guard;
+mod key_set;
+mod keys;
+mod knowledge;
+mod lists;
+#[cfg(all(test, feature = "shuttle"))]
+mod model_check;
+mod pending;
+mod preload;
+mod progress;
+mod reads;
+mod rows;
+mod scan;
+mod sets;
+mod settings;
+mod state;
+mod sweep;
+mod transaction;
+mod upkeep;
+mod verify;
+mod writes;
+
+pub use builder::TableBuilder;
+pub use cache::TableCache;
+pub use progress::{LoadState, Progress};
+pub use rows::Rows;
+pub use scan::RowIter;
+pub use settings::{Loading, TableParts};
+pub use transaction::TableTransaction;
+pub use verify::Verification;

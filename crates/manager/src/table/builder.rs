@@ -1,0 +1,169 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_memory_cache::{Budget, TierSettings};
+use daytank_model::{Error, ErrorKind, EvictionPolicy, RemovalCause, Result, Row};
+
+use super::engine::Engine;
+use super::settings::Settings;
+use super::{Loading, TableCache, TableParts};
+use crate::Manager;
+use crate::call_log::{done, logged};
+use crate::coherence::DEFAULT_MAX_STALENESS;
+
+type Connect<R> = Box<dyn FnOnce() -> Result<TableParts<R>> + Send>;
+
+/// The settings of a [`TableCache`]. Of two calls that set the same thing, the later one counts.
+#[must_use = "a builder does nothing until `build` is called"]
+pub struct TableBuilder<R: Row> {
+    manager: Manager,
+    connect: Connect<R>,
+    settings: Settings<R>,
+    tier: TierSettings,
+}
+
+impl<R: Row> TableBuilder<R> {
+    pub(crate) fn new(manager: Manager, connect: Connect<R>) -> Self {
+        Self { manager, connect, settings: Settings::default(), tier: TierSettings::default() }
+    }
+
+    /// Chooses when rows are loaded. The default is [`Loading::Background`].
+    pub fn loading(mut self, loading: Loading) -> Self {
+        self.settings.loading = loading;
+        self
+    }
+
+    /// Preloads in statements of about this many rows. The default is 10,000.
+    pub fn chunk_rows(mut self, rows: usize) -> Self {
+        self.settings.chunk_rows = rows;
+        self
+    }
+
+    /// Preloads this table on at most this many of the shared threads.
+    pub fn preload_threads(mut self, threads: usize) -> Self {
+        self.settings.preload_threads = threads;
+        self
+    }
+
+    /// Remembers at most this many absent keys, and as many empty index values. The default is 10,000.
+    pub fn max_absent(mut self, count: usize) -> Self {
+        self.settings.max_absent = count;
+        self
+    }
+
+    /// Keeps about this many bytes at most, counting keys, index entries and absences too.
+    pub fn max_memory(self, bytes: u64) -> Self {
+        self.budget(&Budget::bytes(bytes))
+    }
+
+    /// Keeps at most this many rows. An absence counts as a row, and so do eight keys of rows that
+    /// are not held.
+    pub fn max_entries(self, rows: u64) -> Self {
+        self.budget(&Budget::entries(rows))
+    }
+
+    /// Draws on a budget that other caches may share, and that can be changed while they run.
+    pub fn budget(mut self, budget: &Budget) -> Self {
+        self.settings.budget = Some(budget.clone());
+        self
+    }
+
+    /// Chooses which rows a full cache gives up. The default adapts between recency and frequency.
+    pub fn policy(self, policy: impl EvictionPolicy) -> Self {
+        self.boxed_policy(Box::new(policy))
+    }
+
+    #[doc(hidden)]
+    pub fn boxed_policy(mut self, policy: Box<dyn EvictionPolicy>) -> Self {
+        self.tier.policy = Some(policy);
+        self
+    }
+
+    /// Forgets each row, absence and index result this long after it was loaded.
+    pub fn time_to_live(mut self, span: Duration) -> Self {
+        self.tier.time_to_live = Some(span);
+        self
+    }
+
+    /// Forgets each row this long after it was last read.
+    pub fn time_to_idle(mut self, span: Duration) -> Self {
+        self.tier.time_to_idle = Some(span);
+        self
+    }
+
+    /// Makes room for this many rows at once.
+    pub fn initial_capacity(mut self, rows: usize) -> Self {
+        self.tier.initial_capacity = rows;
+        self
+    }
+
+    /// Calls `listener` with each row that the budget or expiry takes out. It runs afterwards, on
+    /// any thread and with no lock held.
+    pub fn on_eviction(
+        mut self,
+        listener: impl Fn(&Arc<R>, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.settings.listener = Some(Box::new(listener));
+        self
+    }
+
+    /// Follows the table's change log, so that anybody's commit is seen within a second. The table
+    /// must have its triggers.
+    pub fn watch(mut self) -> Self {
+        self.settings.max_staleness.get_or_insert(DEFAULT_MAX_STALENESS);
+        self
+    }
+
+    /// Watches the table, with this bound in place of one second.
+    pub fn max_staleness(mut self, bound: Duration) -> Self {
+        self.settings.max_staleness = Some(bound);
+        self
+    }
+
+    /// Lets a watched table answer from memory while the database cannot be reached, for up to this
+    /// long since it was last known to be current. By default those reads fail.
+    pub fn serve_stale_for(mut self, limit: Duration) -> Self {
+        self.settings.serve_stale = Some(limit);
+        self
+    }
+
+    /// Checks the model against the table, and starts to load it.
+    pub fn build(self) -> Result<TableCache<R>> {
+        logged(std::any::type_name::<R>(), "build", String::new, done, || {
+            if let Some(fault) = self.fault() {
+                return Err(Error::new(ErrorKind::Configuration, fault));
+            }
+            let engine = Engine::new(self.manager.0, (self.connect)()?, self.settings, self.tier);
+            let table = TableCache::new(engine);
+            table.engine.start().map(|()| table)
+        })
+    }
+
+    fn fault(&self) -> Option<&'static str> {
+        let (Settings { budget, max_staleness, serve_stale, .. }, tier) =
+            (&self.settings, &self.tier);
+        let is_tiny = |span: Option<Duration>| span.is_some_and(|span| span.as_millis() == 0);
+        Some(if self.settings.chunk_rows == 0 {
+            "chunk_rows must be at least 1"
+        } else if self.settings.preload_threads == 0 {
+            "preload_threads must be at least 1"
+        } else if is_tiny(tier.time_to_live) || is_tiny(tier.time_to_idle) {
+            "time_to_live and time_to_idle must be at least a millisecond"
+        } else if tier.policy.is_some() && budget.is_none() {
+            "an eviction policy needs a budget: set max_memory or max_entries"
+        } else if serve_stale.is_some() && max_staleness.is_none() {
+            "serve_stale_for applies only to a watched table: call watch"
+        } else {
+            return None;
+        })
+    }
+}
+
+impl<R: Row> fmt::Debug for TableBuilder<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TableBuilder")
+            .field("loading", &self.settings.loading)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,225 @@
+//! Reads of an index value or of the whole table.
+//!
+//! An answer is made of the rows held when the read began and of those fetched during it. It never
+//! needs a moment at which nothing is changing.
+
+use daytank_model::{Result, Row, Selection};
+
+use super::Rows;
+use super::engine::{Engine, Keyed, Load, has_value};
+use super::fill::Admit;
+use super::guard::Ticket;
+use super::state::{Scope, State};
+use crate::flight::{Pilot, flight};
+
+/// An answer, and whether memory alone gave it.
+type Answer<R> = (Rows<R>, bool);
+
+/// How to answer from a complete set of keys.
+struct Plan<R: Row> {
+    /// The last answer, if no row of it has changed. Then `held` is left empty.
+    last: Option<Rows<R>>,
+    held: Keyed<R>,
+    missing: Vec<R::Key>,
+    /// Whether the list names keys that have no such row.
+    untidy: bool,
+    stamp: (Ticket, u64),
+}
+
+/// The scope that one caller is loading. It leaves the list of flights even if that panics.
+struct Claim<'e, R: Row> {
+    load: Load<'e, R>,
+    scope: &'e Scope<R>,
+}
+
+impl<R: Row> Engine<R> {
+    pub(super) fn read_set(&self, scope: &Scope<R>) -> Result<Rows<R>> {
+        let known = self.read_known(scope);
+        let hit = matches!(known, Ok(Some((_, true))));
+        if hit { &self.meter.hits } else { &self.meter.misses }.add(1);
+        match known? {
+            Some((rows, _)) => Ok(rows),
+            None => self.learn_set(scope),
+        }
+    }
+
+    /// The answer, if memory has all of it.
+    pub(super) fn recall_set(&self, scope: &Scope<R>) -> Option<Rows<R>> {
+        self.expire_rows();
+        let plan = self.plan(&self.state.read(), scope).filter(|plan| plan.missing.is_empty())?;
+        Some(plan.last.unwrap_or_else(|| Rows::from_keyed(plan.held)))
+    }
+
+    fn learn_set(&self, scope: &Scope<R>) -> Result<Rows<R>> {
+        if scope.is_none() {
+            self.join_preload()?;
+        }
+        let asked_at = self.state.read().guard.now();
+        loop {
+            if let Some((rows, _)) = self.read_known(scope)? {
+                return Ok(rows);
+            }
+            let mut state = self.state.write();
+            if let Some((ticket, other)) = state.set_flights.get(scope).cloned() {
+                drop(state);
+                // A load from before some change may lack a write that this caller has seen return.
+                match other.wait() {
+                    outcome if ticket >= asked_at => return outcome,
+                    _ => continue,
+                }
+            }
+            if self.is_known(&state, scope) {
+                continue;
+            }
+            let (ticket, (pilot, own_flight)) = (state.guard.issue(), flight());
+            state.set_flights.insert(scope.clone(), (ticket, own_flight));
+            drop(state);
+            let outcome = Claim { load: Load { engine: self, ticket }, scope }.run(pilot);
+            self.enforce_budget();
+            return outcome;
+        }
+    }
+
+    fn is_known(&self, state: &State<R>, scope: &Scope<R>) -> bool {
+        match scope {
+            Some(value) => state.known.has_list(value, self.now()),
+            None => state.known.is_complete(self.now()),
+        }
+    }
+
+    fn read_known(&self, scope: &Scope<R>) -> Result<Option<Answer<R>>> {
+        self.expire_rows();
+        let plan = self.plan(&self.state.read(), scope);
+        let Some(Plan { last, mut held, missing, untidy, stamp }) = plan else { return Ok(None) };
+        let hit = missing.is_empty();
+        let mut more = Vec::new();
+        if !hit {
+            let admit = if scope.is_some() { Admit::Evicting } else { Admit::IfRoom };
+            more.extend(self.fetch(missing, admit)?);
+            more.retain(|(_, row)| scope.as_ref().is_none_or(|value| has_value(&**row, value)));
+        }
+        match last {
+            Some(last) if more.is_empty() => return Ok(Some((last, hit))),
+            Some(last) => held.extend(last.iter().map(|row| (row.key(), row.clone()))),
+            None => {}
+        }
+        if self.idles && scope.is_none() {
+            held.iter().for_each(|(key, _)| drop(self.rows.get(key)));
+        }
+        held.append(&mut more);
+        let rows = Rows::from_keyed(held);
+        if untidy || !hit || self.keeps_answer(scope) {
+            self.settle(scope, &rows, stamp);
+        }
+        Ok(Some((rows, hit)))
+    }
+
+    fn plan(&self, state: &State<R>, scope: &Scope<R>) -> Option<Plan<R>> {
+        if !self.is_known(state, scope) {
+            return None;
+        }
+        let (known, dirty) = (&state.known, state.known.dirty.keys());
+        let missing = dirty.iter().cloned().collect();
+        let mut plan =
+            Plan { last: None, held: Vec::new(), missing, untidy: false, stamp: state.stamp() };
+        let Some(value) = scope else {
+            plan.missing.extend(known.unloaded.keys().iter().cloned());
+            plan.last = known.answer.clone();
+            if plan.last.is_none() {
+                plan.held.reserve(self.rows.len() + plan.missing.len());
+                self.rows.for_each(|key, row| plan.held.push((key.clone(), row.clone())));
+            }
+            return Some(plan);
+        };
+        let Some(list) = known.lists.get(value) else {
+            return Some(Plan { last: Some(Rows::from_sorted([])), ..plan });
+        };
+        plan.last = list.answer.clone();
+        for key in list.keys.iter().take_while(|_| list.answer.is_none()) {
+            match self.recall(state, key) {
+                Some(Some(row)) if has_value(&*row, value) => plan.held.push((key.clone(), row)),
+                Some(_) => plan.untidy = true,
+                None if dirty.contains(key) => {}
+                None => plan.missing.push(key.clone()),
+            }
+        }
+        Some(plan)
+    }
+
+    /// Where the policy or the idle timer must hear of each row's use, no answer can stand in.
+    fn keeps_answer(&self, scope: &Scope<R>) -> bool {
+        !self.idles && (scope.is_none() || self.account.is_none())
+    }
+
+    /// Keeps an answer for the next caller, if it still is the whole truth.
+    fn settle(&self, scope: &Scope<R>, rows: &Rows<R>, stamp: (Ticket, u64)) {
+        let mut state = self.state.write();
+        if state.stamp() != stamp || !state.known.dirty.keys().is_empty() {
+            return;
+        }
+        let keep = self.keeps_answer(scope);
+        match scope {
+            Some(value) => state.known.lists.settle(value, rows, keep),
+            None if keep
+                && rows.len() == self.rows.len()
+                && state.known.unloaded.keys().is_empty() =>
+            {
+                state.known.answer = self.is_known(&state, scope).then(|| rows.clone());
+            }
+            None => {}
+        }
+        self.report_use(&state);
+    }
+
+    /// Queries one index value, and records that its list is complete.
+    fn load_list(&self, value: &R::IndexValue, ticket: Ticket) -> Result<Rows<R>> {
+        let until = self.deadline();
+        let fetched = self.select(Selection::Index(value))?;
+        let mut batch = self.batch(fetched.clone(), Admit::Evicting);
+        let keys = fetched.iter().map(|(key, _)| key.clone()).collect();
+        let mut state = self.state.write();
+        // A list that would take much of the budget is not worth the rows that it would displace.
+        if !state.guard.is_void(ticket) && self.list_fits(fetched.len()) {
+            state.known.lists.complete(value.clone(), keys, until);
+            for key in state.guard.lost_by(ticket) {
+                self.suspect(&mut state, &key, self.rows.peek(&key).as_deref());
+            }
+        }
+        self.fill_all(&mut state, ticket, &mut batch);
+        // A held row that disagrees with what was just read was changed by somebody else.
+        for ((key, row), (_, fresh)) in batch.rows.iter_mut().zip(&fetched) {
+            if !has_value(&**row, value) {
+                batch.spare.extend(self.invalidate_key(&mut state, key));
+                *row = fresh.clone();
+            }
+        }
+        drop(state);
+        Ok(Rows::from_sorted(batch.rows.into_iter().map(|(_, row)| row)))
+    }
+
+    fn list_fits(&self, keys: usize) -> bool {
+        self.account.as_ref().is_none_or(|account| {
+            let cost = account.cost(16 * size_of::<R::Key>()).saturating_mul(keys as u64 / 8);
+            cost <= account.budget().limit() / 4
+        })
+    }
+}
+
+impl<R: Row> Claim<'_, R> {
+    fn run(self, pilot: Pilot<Rows<R>>) -> Result<Rows<R>> {
+        let Load { engine, ticket } = self.load;
+        let outcome = match self.scope {
+            Some(value) => engine.load_list(value, ticket),
+            None => engine.load_table(),
+        };
+        drop(self);
+        pilot.land(outcome.clone());
+        outcome
+    }
+}
+
+impl<R: Row> Drop for Claim<'_, R> {
+    fn drop(&mut self) {
+        self.load.engine.state.write().set_flights.remove(self.scope);
+    }
+}

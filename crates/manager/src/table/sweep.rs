@@ -1,0 +1,237 @@
+//! Runs a preload on the shared threads.
+//!
+//! Each job finds where its key range ends, queues the job for the next range, and then loads its
+//! own. So the first rows arrive at once, and nothing scans the table to plan the ranges.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, StatementKind};
+use parking_lot::{Condvar, Mutex};
+
+use super::engine::Engine;
+use super::knowledge::Pass;
+use super::preload::Stop;
+use super::{LoadState, Progress};
+use crate::workers::Workers;
+
+/// The pauses before each new attempt at a chunk.
+const BACKOFF: [Duration; 4] = [
+    Duration::from_millis(10),
+    Duration::from_millis(50),
+    Duration::from_millis(250),
+    Duration::from_millis(1000),
+];
+
+/// No new attempt starts after this long, since a caller may be waiting for the error.
+const PATIENCE: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    Rows,
+    Outlines,
+}
+
+pub(super) struct Sweep<R: Row> {
+    pub(super) pass: Pass,
+    engine: Weak<Engine<R>>,
+    workers: Arc<Workers>,
+    depth: Depth,
+    chunk_rows: usize,
+    lanes: usize,
+    started: Instant,
+    status: Mutex<Status<R::Key>>,
+    changed: Condvar,
+}
+
+struct Status<K> {
+    progress: Progress,
+    /// Jobs that are queued or running.
+    jobs: usize,
+    /// Where the next range starts, while every lane is taken.
+    waiting: Option<K>,
+    stop: Stop,
+}
+
+impl<R: Row> Sweep<R> {
+    pub(super) fn new(engine: &Engine<R>, pass: Pass, depth: Depth) -> Arc<Self> {
+        let workers = engine.shared.workers.clone();
+        // A small budget should not have to read a large chunk to learn that it is full.
+        let could_fit = engine.account.as_ref().filter(|_| depth == Depth::Rows).map(|account| {
+            (account.budget().limit() / account.cost(size_of::<R>() + 64)).saturating_add(1)
+        });
+        let could_fit = could_fit.and_then(|rows| rows.try_into().ok()).unwrap_or(usize::MAX);
+        let progress = Progress { state: LoadState::Running, ..Progress::default() };
+        Arc::new(Self {
+            pass,
+            engine: engine.me.clone(),
+            depth,
+            chunk_rows: engine.settings.chunk_rows.min(could_fit),
+            lanes: engine.settings.preload_threads.min(workers.threads()),
+            workers,
+            started: Instant::now(),
+            status: Mutex::new(Status { progress, jobs: 1, waiting: None, stop: None }),
+            changed: Condvar::new(),
+        })
+    }
+
+    pub(super) fn start(self: &Arc<Self>) {
+        self.queue(None);
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        self.status.lock().progress.clone()
+    }
+
+    /// Waits for the end, and says whether it came in time.
+    pub(super) fn wait(&self, timeout: Duration) -> Result<bool> {
+        let mut status = self.status.lock();
+        let is_running =
+            |status: &mut Status<_>| matches!(status.progress.state, LoadState::Running);
+        self.changed.wait_while_for(&mut status, is_running, timeout);
+        match &status.progress.state {
+            LoadState::Running => Ok(false),
+            LoadState::Failed(error) => Err(error.clone()),
+            LoadState::Cancelled => {
+                Err(Error::new(ErrorKind::Cancelled, "the preload was cancelled"))
+            }
+            _ => Ok(true),
+        }
+    }
+
+    /// Waits for the end. Being cancelled is no failure: reads work all the same.
+    pub(super) fn finish(&self) -> Result<()> {
+        match self.wait(Duration::MAX) {
+            Err(error) if error.kind() != ErrorKind::Cancelled => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Starts no more chunks. A cancelled preload ends at once, and its chunks in flight are void.
+    pub(super) fn stop(&self, why: LoadState) {
+        let mut status = self.status.lock();
+        if matches!((&why, &status.progress.state), (LoadState::Cancelled, LoadState::Running)) {
+            status.progress.state = status.stop.clone().unwrap_or(LoadState::Cancelled);
+        }
+        status.stop.get_or_insert(why);
+        self.changed.notify_all();
+    }
+
+    fn queue(self: &Arc<Self>, after: Option<R::Key>) {
+        let sweep = self.clone();
+        if let Err(error) = self.workers.spawn(move || sweep.run(after)) {
+            self.job_done(Some(LoadState::Failed(error)));
+        }
+    }
+
+    fn run(self: Arc<Self>, after: Option<R::Key>) {
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.load_chunk(after)))
+            .unwrap_or_else(|_| Err(Error::new(ErrorKind::Panicked, "loading a chunk panicked")));
+        self.job_done(outcome.unwrap_or_else(|error| match error.kind() {
+            ErrorKind::Cancelled => Some(LoadState::Cancelled),
+            _ => Some(LoadState::Failed(error)),
+        }));
+    }
+
+    fn load_chunk(self: &Arc<Self>, after: Option<R::Key>) -> Result<Stop> {
+        let through = self.attempt(|engine| engine.split(after.as_ref(), self.chunk_rows))?;
+        if let Some(through) = &through {
+            self.offer(through.clone());
+            if after.is_none() {
+                self.attempt(|engine| Ok(self.estimate(engine)))?;
+            }
+        }
+        let range = KeyRange { after, through };
+        let (rows, stop) = self.attempt(|engine| match self.depth {
+            Depth::Rows => {
+                engine.load_range(self.pass, &range).map(|(rows, stop)| (rows.len(), stop))
+            }
+            Depth::Outlines => engine.load_outlines(self.pass, &range),
+        })?;
+        self.status.lock().progress.rows += rows as u64;
+        Ok(stop)
+    }
+
+    fn estimate(&self, engine: &Engine<R>) {
+        let rows = engine.meter.timed(StatementKind::Split, || engine.parts.source.estimate_rows());
+        self.status.lock().progress.expected_rows = rows;
+        if let (Some(rows), None, Depth::Rows) = (rows, &engine.account, self.depth) {
+            engine.rows.reserve(rows.try_into().unwrap_or(0));
+        }
+    }
+
+    fn offer(self: &Arc<Self>, after: R::Key) {
+        let mut status = self.status.lock();
+        if status.jobs < self.lanes {
+            status.jobs += 1;
+            drop(status);
+            self.queue(Some(after));
+        } else {
+            status.waiting = Some(after);
+        }
+    }
+
+    /// Runs a step, and again after a pause if the failure may pass.
+    fn attempt<T>(&self, step: impl Fn(&Engine<R>) -> Result<T>) -> Result<T> {
+        let (first_try, mut pauses) = (Instant::now(), BACKOFF.into_iter());
+        loop {
+            let engine = self.engine.upgrade().filter(|_| self.status.lock().stop.is_none());
+            let Some(engine) = engine else {
+                return Err(Error::new(ErrorKind::Cancelled, "stopped"));
+            };
+            let error = match step(&engine) {
+                Err(error) if may_pass(&error) && first_try.elapsed() < PATIENCE => error,
+                outcome => return outcome,
+            };
+            let Some(pause) = pauses.next() else { return Err(error) };
+            log::warn!(
+                "{:?}: a preload chunk failed, and will be tried again: {error}",
+                engine.name
+            );
+            drop(engine);
+            let mut status = self.status.lock();
+            self.changed.wait_while_for(&mut status, |status| status.stop.is_none(), pause);
+        }
+    }
+
+    fn job_done(self: &Arc<Self>, stop: Stop) {
+        stop.into_iter().for_each(|why| self.stop(why));
+        let mut status = self.status.lock();
+        if let (Some(after), None) = (status.waiting.take(), &status.stop) {
+            drop(status);
+            return self.queue(Some(after));
+        }
+        status.jobs -= 1;
+        if status.jobs == 0 {
+            let stop = status.stop.clone();
+            drop(status);
+            self.conclude(stop);
+        }
+    }
+
+    fn conclude(&self, stop: Stop) {
+        let Some(engine) = self.engine.upgrade() else { return };
+        let counted = engine.end_pass(self.pass, stop.is_none());
+        let state =
+            stop.unwrap_or(if counted { LoadState::Finished } else { LoadState::Cancelled });
+        let (name, rows, took) = (&engine.name, self.progress().rows, self.started.elapsed());
+        match &state {
+            LoadState::Failed(error) => log::error!("{name:?}: preload failed: {}", error.chain()),
+            state => {
+                log::info!("{name:?}: preload ended as {state:?}, with {rows} rows in {took:?}")
+            }
+        }
+        let mut status = self.status.lock();
+        if matches!(status.progress.state, LoadState::Running) {
+            status.progress.state = state;
+        }
+        drop(status);
+        self.changed.notify_all();
+        engine.enforce_budget();
+    }
+}
+
+fn may_pass(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout | ErrorKind::Persistence)
+}

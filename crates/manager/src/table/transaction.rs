@@ -1,0 +1,202 @@
+//! One table's part in a transaction.
+
+use std::any::Any;
+use std::fmt;
+use std::slice::from_ref;
+use std::sync::Arc;
+
+use daytank_model::{
+    Error, ErrorKind, Index, KeyRange, Lookup, Result, Row, Selection, SourceTransaction,
+    StatementKind, Write, WriteOutcome,
+};
+
+use super::engine::{Engine, find};
+use super::pending::PendingRows;
+use super::reads::distinct;
+use super::{Rows, TableCache};
+use crate::transaction::Transaction;
+
+/// A cached table, as one transaction sees it.
+///
+/// Reads go to the database, so they see the transaction's own writes. A write that fails leaves no
+/// trace, and the transaction can go on.
+pub struct TableTransaction<'t, R: Row> {
+    transaction: &'t mut Transaction,
+    engine: &'t Arc<Engine<R>>,
+}
+
+impl<'t, R: Row> TableTransaction<'t, R> {
+    pub(crate) fn new(transaction: &'t mut Transaction, table: &'t TableCache<R>) -> Self {
+        Self { transaction, engine: &table.engine }
+    }
+
+    /// The row with this key.
+    pub fn get(&mut self, key: &R::Key) -> Result<Option<Arc<R>>> {
+        Ok(self.select(Selection::Keys(from_ref(key)), false)?.first().cloned())
+    }
+
+    /// The row with this key, which nobody else can then change until the transaction ends.
+    pub fn lock(&mut self, key: &R::Key) -> Result<Option<Arc<R>>> {
+        Ok(self.select(Selection::Keys(from_ref(key)), true)?.first().cloned())
+    }
+
+    /// The rows with this value in an index.
+    pub fn get_by<V>(&mut self, index: Index<R, V>, value: impl Lookup<V>) -> Result<Rows<R>> {
+        self.select(Selection::Index(&index.value(value)), false)
+    }
+
+    /// Every row.
+    pub fn get_all(&mut self) -> Result<Rows<R>> {
+        self.select(Selection::Range(&KeyRange { after: None, through: None }), false)
+    }
+
+    /// See [`TableCache::insert`].
+    pub fn insert(&mut self, row: &R) -> Result<Arc<R>> {
+        self.atomic(|table| only(table.apply([Write::Insert(row)])))
+    }
+
+    /// See [`TableCache::save`].
+    pub fn save(&mut self, row: &R) -> Result<Arc<R>> {
+        self.atomic(|table| only(table.apply([Write::Save(row)])))
+    }
+
+    /// See [`TableCache::upsert`].
+    pub fn upsert(&mut self, row: &R) -> Result<Arc<R>> {
+        self.atomic(|table| only(table.apply([Write::Upsert(row)])))
+    }
+
+    /// Locks the row with this key, changes it and saves it. `change` runs once at most.
+    pub fn update(&mut self, key: &R::Key, change: impl FnOnce(&mut R)) -> Result<Option<Arc<R>>>
+    where
+        R: Clone,
+    {
+        let Some(current) = self.lock(key)? else { return Ok(None) };
+        self.save(&edited(&*current, change)?).map(Some)
+    }
+
+    /// See [`TableCache::remove`].
+    pub fn remove(&mut self, key: &R::Key) -> Result<bool> {
+        self.atomic(|table| table.apply([Write::Remove(key, None)]).map(|done| done.removed > 0))
+    }
+
+    /// Says that one of the caller's own statements changed the row with this key.
+    pub fn invalidate(&mut self, key: &R::Key) {
+        self.pending().0.outdated.insert(key.clone());
+    }
+
+    /// Makes each write in turn, and reads the rows back. The caller undoes them if it fails.
+    pub(super) fn apply<'w>(
+        &mut self,
+        writes: impl IntoIterator<Item = Write<'w, R>>,
+    ) -> Result<Applied<R>> {
+        let engine = self.engine;
+        let (writer, (pending, source)) = (engine.writer()?, self.pending());
+        let (mut keys, mut stored, mut removed) = (Vec::new(), Vec::new(), 0);
+        for write in writes {
+            let (key, must_match) = match write {
+                Write::Insert(_) => (None, true),
+                Write::Save(row) | Write::Upsert(row) => (Some(row.key()), true),
+                Write::Remove(key, version) => (Some(key.clone()), version.is_some()),
+            };
+            match (engine.meter.timed(StatementKind::Write, || writer.write(source, write))?, key) {
+                (WriteOutcome::Stored(row), key) => {
+                    keys.extend(key.into_iter().chain([row.key()]));
+                    stored.push((row, true));
+                }
+                (WriteOutcome::Filtered(row), key) => {
+                    keys.extend(key);
+                    stored.push((row, false));
+                }
+                (WriteOutcome::Removed, key) => {
+                    keys.extend(key);
+                    removed += 1;
+                }
+                (WriteOutcome::NoMatch, Some(key)) if must_match => {
+                    return Err(engine.conflict(source, key)?);
+                }
+                (WriteOutcome::NoMatch, Some(key)) => drop(pending.outdated.insert(key)),
+                (WriteOutcome::NoMatch, None) => {
+                    let message =
+                        format!("a trigger or rule of {:?} skipped the insert", engine.name);
+                    return Err(Error::new(ErrorKind::Persistence, message));
+                }
+            }
+        }
+        let rows = pending.read_keys(source, distinct(keys))?;
+        let latest = |(row, visible): (Arc<R>, bool)| {
+            visible.then(|| find(&rows, &row.key()).cloned()).flatten().unwrap_or(row)
+        };
+        Ok(Applied { rows: stored.into_iter().map(latest).collect(), removed })
+    }
+
+    pub(super) fn select(&mut self, selection: Selection<'_, R>, lock: bool) -> Result<Rows<R>> {
+        self.engine.select_in(&mut *self.transaction.source, selection, lock).map(Rows::from_keyed)
+    }
+
+    fn atomic<T>(&mut self, writes: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.transaction.source.savepoint()?;
+        let outcome = writes(self);
+        let released = self.transaction.source.release(outcome.is_ok());
+        outcome.and_then(|value| released.map(|()| value))
+    }
+
+    fn pending(&mut self) -> (&mut PendingRows<R>, &mut dyn SourceTransaction) {
+        let Transaction { tables, source, .. } = &mut *self.transaction;
+        let is_ours = |any: &dyn Any| {
+            any.downcast_ref::<PendingRows<R>>()
+                .is_some_and(|own| Arc::ptr_eq(&own.engine, self.engine))
+        };
+        let at = tables.iter().position(|table| is_ours(&**table)).unwrap_or_else(|| {
+            tables.push(Box::new(PendingRows::new(self.engine.clone())));
+            tables.len() - 1
+        });
+        let pending = (&mut *tables[at] as &mut dyn Any).downcast_mut();
+        (pending.expect("this entry was just found or made with this type"), &mut **source)
+    }
+}
+
+pub(super) struct Applied<R> {
+    /// The rows that were stored, in the order of their writes.
+    pub(super) rows: Vec<Arc<R>>,
+    pub(super) removed: usize,
+}
+
+impl<R: Row> Engine<R> {
+    /// The error for a write that found no row like the one it was based on.
+    fn conflict(&self, source: &mut dyn SourceTransaction, key: R::Key) -> Result<Error> {
+        let keys = [key];
+        self.meter.totals.conflicts.add(1);
+        self.invalidate_keys(&keys, false);
+        let current =
+            self.select_in(source, Selection::Keys(&keys), false)?.pop().map(|(_, row)| row);
+        let fate = if current.is_some() { "was changed" } else { "is gone" };
+        let message = format!("the row {:?} of {:?} {fate} since it was read", keys[0], self.name);
+        Ok(Error::with_conflict(message, current))
+    }
+}
+
+/// The row of a single write.
+pub(super) fn only<R>(applied: Result<Applied<R>>) -> Result<Arc<R>> {
+    applied?
+        .rows
+        .pop()
+        .ok_or_else(|| Error::new(ErrorKind::Persistence, "the write returned no row"))
+}
+
+/// A changed copy of a row. Its key and version say which row it replaces, so they must stay.
+pub(super) fn edited<R: Row + Clone>(row: &R, change: impl FnOnce(&mut R)) -> Result<R> {
+    let mut copy = row.clone();
+    change(&mut copy);
+    if copy.key() != row.key() || copy.version() != row.version() {
+        let message = "update must leave the key and version as they are; to change a key, remove \
+                       the row and insert another";
+        return Err(Error::new(ErrorKind::InvalidArgument, message));
+    }
+    Ok(copy)
+}
+
+impl<R: Row> fmt::Debug for TableTransaction<'_, R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TableTransaction").field("table", &self.engine.name).finish_non_exhaustive()
+    }
+}

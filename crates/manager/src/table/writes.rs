@@ -1,0 +1,166 @@
+//! Writes through a table cache. Each call is one transaction.
+
+use std::borrow::Borrow;
+use std::slice::from_ref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_model::{ErrorKind, Result, Row, Selection, Write};
+
+use super::cache::count;
+use super::reads::distinct;
+use super::transaction::{Applied, edited, only};
+use super::{TableCache, TableTransaction};
+use crate::call_log::{done, presence};
+use crate::transaction::Transaction;
+
+/// How often `update` trusts the version check before it takes the row's lock instead.
+const OPTIMISTIC_TRIES: u32 = 3;
+
+impl<R: Row> TableCache<R> {
+    /// Adds a row, and returns it as the database stored it, with its generated key and defaults.
+    pub fn insert(&self, row: &R) -> Result<Arc<R>> {
+        self.logged("insert", String::new, stored, || only(self.write([Write::Insert(row)])))
+    }
+
+    /// Replaces the row with this key, and returns it as the database stored it.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Conflict`] if the row is gone, or no longer has this version.
+    pub fn save(&self, row: &R) -> Result<Arc<R>> {
+        self.logged("save", || key_of(row), stored, || only(self.write([Write::Save(row)])))
+    }
+
+    /// Saves the row if its key exists, version check included, and inserts it if not.
+    pub fn upsert(&self, row: &R) -> Result<Arc<R>> {
+        self.logged("upsert", || key_of(row), stored, || only(self.write([Write::Upsert(row)])))
+    }
+
+    /// Deletes the row with this key, and says whether there was one.
+    pub fn remove<Q: ToOwned<Owned = R::Key> + ?Sized>(&self, key: &Q) -> Result<bool>
+    where
+        R::Key: Borrow<Q>,
+    {
+        let key = key.to_owned();
+        let run = || Ok(self.write([Write::Remove(&key, None)])?.removed > 0);
+        self.logged("remove", || format!("{key:?}"), bool::to_string, run)
+    }
+
+    /// Deletes this row, or fails with [`ErrorKind::Conflict`] if its version has moved on.
+    pub fn remove_unchanged(&self, row: &R) -> Result<()> {
+        let run = || self.write([Write::Remove(&row.key(), row.version())]).map(drop);
+        self.logged("remove_unchanged", || key_of(row), done, run)
+    }
+
+    /// Changes the row with this key, and returns it as stored, or `None` if there is no such row.
+    ///
+    /// No concurrent update is lost. After a conflict `change` runs again on the current row, so it
+    /// should do nothing but edit. The last try holds the row's lock, so contention cannot fail it.
+    pub fn update<Q: ToOwned<Owned = R::Key> + ?Sized>(
+        &self,
+        key: &Q,
+        change: impl FnMut(&mut R),
+    ) -> Result<Option<Arc<R>>>
+    where
+        R: Clone,
+        R::Key: Borrow<Q>,
+    {
+        let key = key.to_owned();
+        self.logged("update", || format!("{key:?}"), presence, || self.retry_update(&key, change))
+    }
+
+    /// [`TableCache::insert`] for several rows: all of them, or none.
+    pub fn insert_many(&self, rows: &[R]) -> Result<Vec<Arc<R>>> {
+        self.write_rows("insert_many", rows, Write::Insert)
+    }
+
+    /// [`TableCache::save`] for several rows: all of them, or none.
+    pub fn save_many(&self, rows: &[R]) -> Result<Vec<Arc<R>>> {
+        self.write_rows("save_many", rows, Write::Save)
+    }
+
+    /// [`TableCache::upsert`] for several rows: all of them, or none.
+    pub fn upsert_many(&self, rows: &[R]) -> Result<Vec<Arc<R>>> {
+        self.write_rows("upsert_many", rows, Write::Upsert)
+    }
+
+    /// Deletes the rows with these keys, all or none, and says how many there were.
+    pub fn remove_many(&self, keys: &[R::Key]) -> Result<usize> {
+        let run = || Ok(self.write(keys.iter().map(|key| Write::Remove(key, None)))?.removed);
+        self.logged("remove_many", || count(keys, "keys"), usize::to_string, run)
+    }
+
+    /// Locks the rows with these keys and changes each once, all or none. Returns them in key order.
+    pub fn update_many(&self, keys: &[R::Key], change: impl FnMut(&mut R)) -> Result<Vec<Arc<R>>>
+    where
+        R: Clone,
+    {
+        let run = || self.update_locked(&distinct(keys.to_vec()), change);
+        self.logged("update_many", || count(keys, "keys"), |rows| count(rows, "rows"), run)
+    }
+
+    fn retry_update(&self, key: &R::Key, mut change: impl FnMut(&mut R)) -> Result<Option<Arc<R>>>
+    where
+        R: Clone,
+    {
+        let mut current = self.engine.rows.get(key).filter(|row| row.version().is_some());
+        for attempt in 0..OPTIMISTIC_TRIES {
+            let Some(row) = current else { break };
+            current = match only(self.write([Write::Save(&edited(&*row, &mut change)?)])) {
+                Err(error) if error.kind() == ErrorKind::Conflict => {
+                    error.conflict::<R>().and_then(|conflict| conflict.current().cloned())
+                }
+                outcome => return outcome.map(Some),
+            };
+            // The first conflict usually means a stale copy, and later ones mean contention.
+            if attempt > 0 {
+                std::thread::sleep(Duration::from_micros(fastrand::u64(..500 << attempt)));
+            }
+        }
+        Ok(self.update_locked(from_ref(key), change)?.pop())
+    }
+
+    fn update_locked(&self, keys: &[R::Key], mut change: impl FnMut(&mut R)) -> Result<Vec<Arc<R>>>
+    where
+        R: Clone,
+    {
+        self.alone(|table| {
+            let current = table.select(Selection::Keys(keys), true)?;
+            let is_gone =
+                |key: &&R::Key| current.binary_search_by(|row| row.key().cmp(key)).is_err();
+            keys.iter().filter(is_gone).for_each(|key| table.invalidate(key));
+            let rows: Vec<_> =
+                current.iter().map(|row| edited(&**row, &mut change)).collect::<Result<_>>()?;
+            Ok(table.apply(rows.iter().map(Write::Save))?.rows)
+        })
+    }
+
+    fn write_rows<'w>(
+        &self,
+        call: &'static str,
+        rows: &'w [R],
+        write: fn(&'w R) -> Write<'w, R>,
+    ) -> Result<Vec<Arc<R>>> {
+        let run = || Ok(self.write(rows.iter().map(write))?.rows);
+        self.logged(call, || count(rows, "rows"), done, run)
+    }
+
+    fn write<'w>(&self, writes: impl IntoIterator<Item = Write<'w, R>>) -> Result<Applied<R>> {
+        self.alone(|table| table.apply(writes))
+    }
+
+    fn alone<T>(&self, work: impl FnOnce(&mut TableTransaction<'_, R>) -> Result<T>) -> Result<T> {
+        let source = self.engine.writer()?.begin()?;
+        let mut transaction = Transaction::new(self.engine.shared.clone(), source);
+        let value = work(&mut transaction.table(self))?;
+        transaction.commit_as_read().map(|()| value)
+    }
+}
+
+fn key_of<R: Row>(row: &R) -> String {
+    format!("{:?}", row.key())
+}
+
+fn stored<R: Row>(row: &Arc<R>) -> String {
+    format!("stored {:?}", row.key())
+}

@@ -1,0 +1,100 @@
+use std::fmt;
+use std::time::Duration;
+
+use daytank_dao::{ConnectionSettings, Database, PoolConnection};
+use daytank_manager::{Manager, ManagerSettings};
+use daytank_model::{Clock, Error, ErrorKind, Result};
+use diesel::r2d2::{ConnectionManager, Pool};
+
+use crate::Daytank;
+
+type Connect = Box<dyn FnOnce(ConnectionSettings) -> Result<Database> + Send>;
+
+/// The settings of a [`Daytank`]. Of two calls that set the same thing, the later one counts.
+#[derive(Default)]
+#[must_use = "a builder does nothing until `open` is called"]
+pub struct DaytankBuilder {
+    connect: Option<Connect>,
+    connections: ConnectionSettings,
+    manager: ManagerSettings,
+}
+
+impl DaytankBuilder {
+    /// Connects to a `postgres://` URL, or else to an SQLite path or URL.
+    pub fn url(self, url: impl Into<String>) -> Self {
+        let url = url.into();
+        self.connect(move |settings| Database::open(&url, settings))
+    }
+
+    /// Works on the application's own pool, in place of opening one.
+    pub fn pool<C: PoolConnection>(self, pool: Pool<ConnectionManager<C>>) -> Self {
+        self.connect(move |settings| Database::from_pool(pool, settings))
+    }
+
+    /// Opens at most this many pooled connections, and one more to follow the change log. The
+    /// default is 10.
+    pub fn pool_size(mut self, connections: u32) -> Self {
+        self.connections.pool_size = connections;
+        self
+    }
+
+    /// Waits this long for a connection, new or pooled. The default is 5 seconds.
+    pub fn connection_timeout(mut self, limit: Duration) -> Self {
+        self.connections.connection_timeout = limit;
+        self
+    }
+
+    /// Waits this long for PostgreSQL to answer a statement, or for SQLite's write lock. The default
+    /// is 30 seconds.
+    pub fn statement_timeout(mut self, limit: Duration) -> Self {
+        self.connections.statement_timeout = limit;
+        self
+    }
+
+    /// Preloads on at most this many threads, for all tables together. The default is one for each
+    /// core. It is held below the pool's size, so that a connection stays free for reads.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.manager.threads = threads;
+        self
+    }
+
+    /// Pauses this long between polls of the change log. The default is 25 milliseconds.
+    pub fn poll_interval(mut self, pause: Duration) -> Self {
+        self.manager.poll_interval = pause;
+        self
+    }
+
+    /// Takes the time for expiry and staleness from this clock, which a test can make a mock.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.manager.clock = clock;
+        self
+    }
+
+    /// Connects to the database.
+    pub fn open(self) -> Result<Daytank> {
+        let connect = self.connect.ok_or_else(|| {
+            Error::new(ErrorKind::Configuration, "no database is set: give a url or a pool")
+        })?;
+        let (database, mut manager) = (connect(self.connections)?, self.manager);
+        manager.threads = manager.threads.min((database.pool_size() as usize - 1).max(1));
+        manager.feed = Some(database.change_feed());
+        Ok(Daytank { database, manager: Manager::new(manager)? })
+    }
+
+    pub(crate) fn connect(
+        mut self,
+        connect: impl FnOnce(ConnectionSettings) -> Result<Database> + Send + 'static,
+    ) -> Self {
+        self.connect = Some(Box::new(connect));
+        self
+    }
+}
+
+impl fmt::Debug for DaytankBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DaytankBuilder")
+            .field("connections", &self.connections)
+            .field("manager", &self.manager)
+            .finish_non_exhaustive()
+    }
+}

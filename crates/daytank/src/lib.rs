@@ -1,0 +1,57 @@
+//! Database tables and computed objects in memory for Diesel applications: ready at once after a
+//! start, bounded in size, and never quietly stale.
+//!
+//! ```
+//! use daytank::{Cached, Daytank};
+//! use diesel::prelude::*;
+//!
+//! diesel::table! { positions (id) { id -> BigInt, account -> Text, amount -> BigInt } }
+//!
+//! #[derive(Clone, Queryable, Cached)]
+//! struct Position {
+//!     id: i64,
+//!     #[daytank(index)]
+//!     account: String,
+//!     amount: i64,
+//! }
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let path = folder.path().join("app.db");
+//! # diesel::sql_query("CREATE TABLE positions (id INTEGER PRIMARY KEY, account TEXT, amount INT)")
+//! #     .execute(&mut SqliteConnection::establish(path.to_str().unwrap())?)?;
+//! let cache = Daytank::sqlite(path)?;
+//! let positions = cache.table::<Position>().build()?;
+//!
+//! positions.insert(&Position { id: 42, account: "acct-7".into(), amount: 5 })?;
+//! positions.update(&42, |position| position.amount += 10)?;
+//! assert_eq!(positions.get_by(Position::BY_ACCOUNT, "acct-7")?[0].amount, 15);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod builder;
+mod handle;
+mod transaction;
+mod watching;
+
+pub use builder::DaytankBuilder;
+pub use daytank_dao::{Cached, PoolConnection, TriggerSql};
+pub use daytank_derive::Cached;
+pub use daytank_manager::{
+    Health, LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache,
+    TableTransaction, Verification,
+};
+pub use daytank_memory_cache::{Adaptive, Budget, Lru};
+pub use daytank_model::{
+    Clock, Conflict, EntryId, Error, ErrorKind, EvictionPolicy, HeapSize, Index, IndexPart, Lookup,
+    RemovalCause, Result, Row, StatementKind, StatementStats, TableStats,
+};
+pub use handle::Daytank;
+pub use transaction::Transaction;
+
+/// What the derive's output refers to. Not part of the public API.
+#[doc(hidden)]
+pub mod __private {
+    pub use daytank_dao::__private::*;
+    pub use daytank_dao::Cached;
+    pub use daytank_model::{Either, HeapSize, Index, NoIndex, Result, Row};
+}

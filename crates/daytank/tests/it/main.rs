@@ -1,0 +1,4 @@
+//! Daytank as its users meet it, on every database that is available.
+
+mod accounts;
+mod reads;

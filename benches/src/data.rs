@@ -7,7 +7,7 @@ mod tables;
 use std::fs::{self, File};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use daytank_testkit::{Backend, Durability, PostgresServer, TestDatabase};
 
 pub use generate::{Recipe, remove};
@@ -29,6 +29,7 @@ pub fn empty_database(backend: Backend) -> Result<TestDatabase> {
 
 /// A throwaway database with these tables filled. Their keys run from 1 to the number of rows.
 pub fn database(backend: Backend, tables: &[&Table], recipe: Recipe) -> Result<TestDatabase> {
+    ensure!(recipe.rows > 0, "--rows must be at least 1");
     let database = empty_database(backend)?;
     // Both arms flush what they wrote, or the disk would do it during the measurement.
     match backend {
@@ -43,6 +44,11 @@ pub fn database(backend: Backend, tables: &[&Table], recipe: Recipe) -> Result<T
         }
     }
     Ok(database)
+}
+
+/// The name of an account, by its number from 0.
+pub fn account(number: u32) -> String {
+    format!("{}{number}", generate::ACCOUNT_PREFIX)
 }
 
 /// A file generated once and kept beside this program, in Cargo's target folder.

@@ -4,9 +4,15 @@
 //! one variant of [`Benchmark`]. One that needs another cache is behind the `peers` feature.
 
 pub mod child;
+#[cfg(feature = "peers")]
+mod coherence;
 pub mod connection;
 pub mod data;
+mod demo;
 mod gen_data;
+#[cfg(feature = "peers")]
+mod hits;
+mod load;
 mod objects;
 pub mod progress;
 pub mod report;
@@ -33,11 +39,28 @@ pub enum Command {
     },
     /// Fill four wide tables with seeded rows, or remove those rows.
     GenData(gen_data::Args),
+    /// Generate a SQLite table, and show how each loading strategy starts and reads.
+    Demo(demo::Args),
+    /// One side of `bench load`.
+    #[command(hide = true)]
+    LoadSide(load::SideArgs),
+    /// The writer of `bench coherence`.
+    #[cfg(feature = "peers")]
+    #[command(hide = true)]
+    PacedWriter(coherence::writer::PacedArgs),
 }
 
 /// The benchmarks.
 #[derive(Debug, clap::Subcommand)]
 pub enum Benchmark {
+    /// Start-up time and peak memory, against a plain Diesel load.
+    Load(data::Recipe),
+    /// Reads of rows in memory, against dashmap, quick_cache and moka.
+    #[cfg(feature = "peers")]
+    Hits(hits::Args),
+    /// Staleness and database reads under outside writes, against moka with a time to live.
+    #[cfg(feature = "peers")]
+    Coherence(coherence::Args),
     /// The object cache with ten times its memory budget, against a plain LRU and foyer.
     Objects(objects::Args),
     /// Hit ratios of the default table policy, LRU, quick_cache and moka.
@@ -65,14 +88,22 @@ impl Command {
         match self {
             Command::Bench { benchmark, options } => benchmark.run(&options)?.print(options.json),
             Command::GenData(args) => gen_data::run(&args),
+            Command::Demo(args) => demo::run(&args),
+            Command::LoadSide(args) => args.run(),
+            #[cfg(feature = "peers")]
+            Command::PacedWriter(args) => args.run(),
         }
     }
 }
 
 impl Benchmark {
-    #[cfg_attr(not(feature = "peers"), allow(unused_variables))]
     fn run(self, options: &Options) -> Result<report::Report> {
         match self {
+            Benchmark::Load(recipe) => load::run(recipe, options),
+            #[cfg(feature = "peers")]
+            Benchmark::Hits(args) => hits::run(&args, options),
+            #[cfg(feature = "peers")]
+            Benchmark::Coherence(args) => coherence::run(&args, options),
             Benchmark::Objects(args) => objects::run(&args, options),
             #[cfg(feature = "peers")]
             Benchmark::Traces(args) => traces::run(&args, options),

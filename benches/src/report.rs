@@ -105,7 +105,7 @@ impl Target {
 }
 
 /// About three significant digits, which is all that a timing holds.
-fn rounded(value: f64) -> String {
+pub(crate) fn rounded(value: f64) -> String {
     let decimals = [100.0, 10.0].iter().filter(|limit| value.abs() < **limit).count();
     format!("{value:.decimals$}")
 }

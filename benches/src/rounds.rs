@@ -1,5 +1,7 @@
 //! Measuring several sides fairly.
 
+use std::thread::{self, ScopedJoinHandle};
+
 use anyhow::{Context, Result, ensure};
 
 /// A side's name, and a function that measures it once.
@@ -21,6 +23,24 @@ pub fn in_turn<T, const N: usize>(rounds: u32, sides: [Side<'_, T>; N]) -> Resul
         }
     }
     Ok(samples)
+}
+
+/// Runs `work` on `threads` threads at once, passing each its number.
+pub fn on_threads<T: Send>(
+    threads: usize,
+    work: impl Fn(usize) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    thread::scope(|scope| {
+        let work = &work;
+        let handles: Vec<_> =
+            (0..threads).map(|number| scope.spawn(move || work(number))).collect();
+        handles.into_iter().map(joined).collect()
+    })
+}
+
+/// Waits for a thread's result, and passes its panic on.
+pub fn joined<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// The median of one quantity of the samples.

@@ -99,7 +99,7 @@ impl Recipe {
         let mut add = |name, sql_type, value| columns.push(Column { name, sql_type, value });
 
         for &(name, prefix, count) in
-            [("account", "acct-", self.accounts)].iter().chain(table.texts)
+            [("account", ACCOUNT_PREFIX, self.accounts)].iter().chain(table.texts)
         {
             add(name, "TEXT", format!("'{prefix}' || CAST({} AS TEXT)", below(count)));
         }
@@ -132,6 +132,7 @@ pub fn remove(connection: &mut AnyConnection, tables: &[&Table]) -> Result<usize
     })
 }
 
+pub(super) const ACCOUNT_PREFIX: &str = "acct-";
 /// The value of `origin` that marks a row as generated.
 const ORIGIN: &str = "'gen-data'";
 const BATCH_ROWS: u64 = 25_000;

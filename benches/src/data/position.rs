@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use chrono::NaiveDate;
+use daytank::Cached;
 use diesel::prelude::*;
 
 use crate::connection::{AnyConnection, with_diesel};
@@ -44,10 +45,11 @@ diesel::table! {
 }
 
 /// A row of [`POSITIONS`](super::POSITIONS).
-#[derive(Clone, Debug, Eq, Hash, PartialEq, Queryable)]
+#[derive(Clone, Debug, Eq, Hash, PartialEq, Queryable, Cached)]
 #[diesel(table_name = positions)]
 pub struct Position {
     pub id: i64,
+    #[daytank(index)]
     pub account: String,
     pub instrument: String,
     pub currency: String,
@@ -73,6 +75,7 @@ pub struct Position {
     pub desk_id: i64,
     pub strategy_id: i64,
     pub risk_class: i64,
+    #[daytank(version)]
     pub version: i64,
 }
 

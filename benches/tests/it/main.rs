@@ -1,5 +1,6 @@
 //! Runs the program at small sizes, to see that it works. Nothing here is judged by its timing.
 
+mod benchmarks;
 mod gen_data;
 
 use std::process::Command;

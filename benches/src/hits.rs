@@ -1,0 +1,134 @@
+//! `bench hits`: the speed of `get` when the row is in memory.
+//!
+//! Every side holds every row, hashes with foldhash, and hands out a clone of an `Arc`.
+
+use std::sync::{Arc, Barrier};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use daytank::{Daytank, Loading};
+use foldhash::fast::RandomState;
+
+use crate::Options;
+use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe};
+use crate::report::{Report, Target};
+use crate::rounds::{ensure_agreement, in_turn, median};
+use crate::zipf::Zipf;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    recipe: Recipe,
+    /// Read from watched tables, whose every hit also checks the lease.
+    #[arg(long)]
+    watched: bool,
+    /// Threads that read at once.
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
+    threads: u32,
+    /// Reads by each thread in each round.
+    #[arg(long, default_value_t = 3_000_000, value_parser = clap::value_parser!(u32).range(1..))]
+    reads: u32,
+}
+
+pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
+    let rows = u64::from(args.recipe.rows);
+    let database = data::database(options.backend, &[&POSITIONS], args.recipe)?;
+    // Sharded caches evict before they are full, so each bounded side has room to spare.
+    let capacity = 2 * rows + 10_000;
+
+    let table = |capacity: Option<u64>| -> Result<_> {
+        let cache = Daytank::open(database.url())?;
+        let mut builder = cache.table::<Position>().loading(Loading::Full);
+        if args.watched {
+            cache.install_triggers::<Position>()?;
+            builder = builder.watch();
+        }
+        if let Some(capacity) = capacity {
+            builder = builder.max_entries(capacity);
+        }
+        Ok(builder.build()?)
+    };
+    let (unbounded, bounded) = (table(None)?, table(Some(capacity))?);
+
+    let dashmap = dashmap::DashMap::with_capacity_and_hasher(rows as usize, RandomState::default());
+    let quick_cache = quick_cache::sync::Cache::new(capacity as usize);
+    let moka = moka::sync::Cache::builder()
+        .max_capacity(capacity)
+        .build_with_hasher(RandomState::default());
+    for (key, row) in PlainLoad::run(database.url())?.by_id {
+        dashmap.insert(key, Arc::clone(&row));
+        quick_cache.insert(key, Arc::clone(&row));
+        moka.insert(key, row);
+    }
+    moka.run_pending_tasks();
+
+    let keys = &args.keys();
+    let names = ["Daytank, unbounded", "dashmap", "Daytank, bounded", "quick_cache", "moka"];
+    let samples = in_turn(
+        options.rounds,
+        [
+            (names[0], &mut || read(keys, |key| Ok(unbounded.get(key)?))),
+            (names[1], &mut || read(keys, |key| Ok(dashmap.get(key).map(|row| Arc::clone(&row))))),
+            (names[2], &mut || read(keys, |key| Ok(bounded.get(key)?))),
+            (names[3], &mut || read(keys, |key| Ok(quick_cache.get(key)))),
+            (names[4], &mut || read(keys, |key| Ok(moka.get(key)))),
+        ],
+    )?;
+    ensure_agreement(&samples, |sample| sample.total_amount)?;
+    let reads = u64::from(options.rounds) * u64::from(args.threads) * u64::from(args.reads);
+    for hits in [unbounded.stats().hits, bounded.stats().hits] {
+        ensure!(hits == reads, "a table counted {hits} hits in {reads} reads");
+    }
+
+    let watched = if args.watched { "watched" } else { "unwatched" };
+    let mut report =
+        Report::new(format!("Hits on {rows} {watched} rows, Zipf keys, {} threads", args.threads));
+    let rates = samples.map(|side| median(&side, |sample| sample.reads_per_second));
+    for (name, rate) in names.into_iter().zip(rates) {
+        report.measurement(name, rate / 1e6, "million/s");
+    }
+    let [unbounded, dashmap, bounded, quick_cache, moka] = rates;
+    report.figure("vs_dashmap", unbounded / dashmap, Target::AtLeast { bar: 0.8, goal: 1.2 });
+    report.figure("vs_quick_cache", bounded / quick_cache, Target::AtLeast { bar: 1.0, goal: 1.5 });
+    report.figure("vs_moka", bounded / moka, Target::AtLeast { bar: 4.0, goal: 10.0 });
+    Ok(report)
+}
+
+impl Args {
+    /// Each thread's keys.
+    fn keys(&self) -> Vec<Vec<i64>> {
+        let mut random = fastrand::Rng::with_seed(self.recipe.seed);
+        let zipf = Zipf::new(self.recipe.rows.into(), &mut random);
+        let mut draw = || (0..self.reads).map(|_| zipf.draw(&mut random) as i64 + 1).collect();
+        (0..self.threads).map(|_| draw()).collect()
+    }
+}
+
+struct Sample {
+    reads_per_second: f64,
+    total_amount: u64,
+}
+
+fn read(
+    keys_by_thread: &[Vec<i64>],
+    get: impl Fn(&i64) -> Result<Option<Arc<Position>>> + Sync,
+) -> Result<Sample> {
+    let ready = Barrier::new(keys_by_thread.len());
+    let work = |keys: &[i64]| -> Result<_> {
+        ready.wait();
+        let (start, mut total) = (Instant::now(), 0);
+        for key in keys {
+            total += get(key)?.context("a row is not held")?.amount as u64;
+        }
+        Ok((start, Instant::now(), total))
+    };
+    let runs =
+        crate::rounds::on_threads(keys_by_thread.len(), |thread| work(&keys_by_thread[thread]))?;
+    let start = runs.iter().map(|run| run.0).min().context("no threads")?;
+    let end = runs.iter().map(|run| run.1).max().context("no threads")?;
+    let reads: usize = keys_by_thread.iter().map(Vec::len).sum();
+    Ok(Sample {
+        reads_per_second: reads as f64 / (end - start).as_secs_f64(),
+        total_amount: runs.iter().map(|run| run.2).sum(),
+    })
+}

@@ -1,0 +1,42 @@
+//! Each command compares its sides' answers itself, and fails if they differ.
+
+use std::collections::BTreeMap;
+
+use daytank_testkit::backends;
+
+fn check(benchmark: &str, expected_figures: [&str; 3]) {
+    for backend in backends() {
+        let command =
+            format!("bench {benchmark} --rows 2000 --rounds 1 --json --backend {backend}");
+        let output = crate::run(&command.split(' ').collect::<Vec<_>>()).unwrap();
+        let figures: BTreeMap<&str, f64> =
+            serde_json::from_str(output.lines().last().unwrap()).unwrap();
+        assert_eq!(figures.into_keys().collect::<Vec<_>>(), expected_figures);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn load() {
+    check("load", ["first_get_speedup", "peak_memory_ratio", "preload_speedup"]);
+}
+
+#[test]
+#[cfg(feature = "peers")]
+fn hits() {
+    check("hits --reads 5000", ["vs_dashmap", "vs_moka", "vs_quick_cache"]);
+}
+
+#[test]
+#[cfg(feature = "peers")]
+fn coherence() {
+    check("coherence --writes 20", ["db_rows_gain", "staleness_gain", "writer_throughput"]);
+}
+
+#[test]
+fn the_demo_shows_every_strategy() {
+    let output = crate::run(&["demo", "--rows", "2000"]).unwrap();
+    for strategy in ["Background", "Full", "KeysFirst", "Lazy", "Off"] {
+        assert!(output.lines().any(|line| line.starts_with(strategy)), "{output}");
+    }
+}

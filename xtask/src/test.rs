@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 
-use crate::workspace::Workspace;
+use crate::workspace::{HEAVY_PEER, Workspace};
 use crate::{cargo, postgres, readme};
 
 #[derive(Debug, clap::Args)]
@@ -15,7 +15,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let workspace = Workspace::read()?;
-    let (mut left_out, mut skipped) = (Vec::new(), Vec::new());
+    let (mut left_out, mut skipped) = (vec![HEAVY_PEER], Vec::new());
     if let Some(obstacle) = postgres::obstacle() {
         if args.all_backends {
             bail!("--all-backends needs PostgreSQL, but {obstacle}");

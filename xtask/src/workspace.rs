@@ -39,9 +39,8 @@ impl Workspace {
     pub(crate) fn features_except(&self, left_out: &[&str]) -> String {
         let features = self.packages.iter().flat_map(|package| &package.features);
         let mut features: Vec<_> = features.map(String::as_str).collect();
-        features.retain(|name| {
-            !["default", HEAVY_PEER, MODEL_CHECKING].contains(name) && !left_out.contains(name)
-        });
+        features
+            .retain(|name| !["default", MODEL_CHECKING].contains(name) && !left_out.contains(name));
         features.sort_unstable();
         features.dedup();
         format!("--features={}", features.join(","))

@@ -1,4 +1,5 @@
 //! Daytank as its users meet it, on every database that is available.
 
 mod accounts;
+mod chinook;
 mod reads;

@@ -22,6 +22,7 @@ use super::upkeep::Upkeep;
 pub(super) type Key = Arc<str>;
 pub(super) type Keys = HashSet<Key, foldhash::fast::RandomState>;
 pub(super) type ByKey<V> = HashMap<Key, V, foldhash::fast::RandomState>;
+type Memory = Tier<Key, Arc<Held>>;
 type Listener = Box<dyn Fn(&str, ObjectEviction) + Send + Sync>;
 
 pub(super) struct Settings {
@@ -37,7 +38,7 @@ pub(super) struct Set {
     pub(super) name: String,
     pub(super) store: Arc<dyn ObjectStore>,
     /// Hits read it with no other lock. It changes only under `state`.
-    pub(super) tier: Tier<Key, Arc<Held>>,
+    pub(super) tier: Memory,
     pub(super) account: Account,
     /// Never held across I/O, a codec, a computation or the listener.
     pub(super) state: Mutex<State>,
@@ -50,6 +51,8 @@ pub(super) struct Set {
     pub(super) time_to_idle: Option<Duration>,
     pub(super) max_store_size: u64,
     pub(super) this: Weak<Set>,
+    /// The bytes that each object takes beyond its key and its envelope.
+    overhead: usize,
     last_stamp: AtomicU64,
     listener: Option<Listener>,
 }
@@ -78,11 +81,7 @@ pub(super) struct State {
 }
 
 /// The `Held` and the key each sit in an `Arc`, and three allocations each have a header.
-const OVERHEAD: usize =
-    Tier::<Key, Arc<Held>>::ENTRY_OVERHEAD + size_of::<Held>() + 2 * 16 + 3 * 16;
-
-/// What the tier spends on following a deadline.
-const EXPIRY_OVERHEAD: usize = 64;
+const HELD_OVERHEAD: usize = size_of::<Held>() + 2 * 16 + 3 * 16;
 
 impl Settings {
     pub(super) fn new(name: &str) -> Self {
@@ -115,9 +114,13 @@ impl Set {
         let first_expiry = if usage.objects == 0 { u64::MAX } else { 0 };
         let state =
             State { reservation: Some(reservation), usage, first_expiry, ..State::default() };
+        // A policy that hears of every read keeps an order, like LRU, and no history beside it.
+        let is_lean = settings.tier.policy.as_ref().is_none_or(|policy| policy.needs_every_read());
+        let overhead = HELD_OVERHEAD
+            + if is_lean { Memory::LRU_ENTRY_OVERHEAD } else { Memory::ENTRY_OVERHEAD };
         let set = Arc::new_cyclic(|this: &Weak<Self>| {
             let account = settings.budget.join(this.clone());
-            let most = usize::try_from(settings.budget.limit() / account.cost(OVERHEAD));
+            let most = usize::try_from(settings.budget.limit() / account.cost(overhead));
             let capacity = &mut settings.tier.initial_capacity;
             *capacity = most.unwrap_or(usize::MAX).min(*capacity);
             Self {
@@ -133,6 +136,7 @@ impl Set {
                 time_to_idle: settings.tier.time_to_idle,
                 max_store_size: settings.max_store_size,
                 this: this.clone(),
+                overhead,
                 last_stamp: AtomicU64::new(0),
                 listener: settings.listener,
                 tier: Tier::new(settings.tier),
@@ -152,7 +156,7 @@ impl Set {
 
     pub(super) fn cost(&self, key: &str, held: &Held) -> u64 {
         let expires = self.time_to_idle.is_some() || held.envelope.end_of_life().is_some();
-        let overhead = OVERHEAD + if expires { EXPIRY_OVERHEAD } else { 0 };
+        let overhead = self.overhead + if expires { Memory::EXPIRY_OVERHEAD } else { 0 };
         self.account.cost(key.len() + held.envelope.len() + overhead)
     }
 

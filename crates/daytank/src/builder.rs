@@ -6,7 +6,7 @@ use daytank_manager::{Manager, ManagerSettings};
 use daytank_model::{Clock, Error, ErrorKind, Result};
 use diesel::r2d2::{ConnectionManager, Pool};
 
-use crate::Daytank;
+use crate::{Config, Daytank};
 
 type Connect = Box<dyn FnOnce(ConnectionSettings) -> Result<Database> + Send>;
 
@@ -17,6 +17,7 @@ pub struct DaytankBuilder {
     connect: Option<Connect>,
     connections: ConnectionSettings,
     manager: ManagerSettings,
+    pub(crate) config: Config,
 }
 
 impl DaytankBuilder {
@@ -78,7 +79,15 @@ impl DaytankBuilder {
         let (database, mut manager) = (connect(self.connections)?, self.manager);
         manager.threads = manager.threads.min((database.pool_size() as usize - 1).max(1));
         manager.feed = Some(database.change_feed());
-        Ok(Daytank { database, manager: Manager::new(manager)? })
+        self.config.check(&database)?;
+        let (clock, config) = (manager.clock.clone(), self.config.into());
+        Ok(Daytank {
+            database,
+            manager: Manager::new(manager)?,
+            object_sets: Default::default(),
+            config,
+            clock,
+        })
     }
 
     pub(crate) fn connect(

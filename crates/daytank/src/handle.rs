@@ -1,11 +1,12 @@
 use std::path::Path;
+use std::sync::Arc;
 
 use daytank_dao::{Cached, Database, PoolConnection};
-use daytank_manager::{Manager, TableBuilder, TableParts};
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_manager::{Manager, ObjectSets, TableBuilder, TableParts};
+use daytank_model::{Clock, Error, ErrorKind, Result};
 use diesel::r2d2::{ConnectionManager, Pool};
 
-use crate::DaytankBuilder;
+use crate::{Config, DaytankBuilder};
 
 /// The caches of one database. Open one for the process and clone it: caches from different
 /// `Daytank`s hear of each other's writes only as other processes do.
@@ -13,6 +14,9 @@ use crate::DaytankBuilder;
 pub struct Daytank {
     pub(crate) database: Database,
     pub(crate) manager: Manager,
+    pub(crate) object_sets: ObjectSets,
+    pub(crate) config: Arc<Config>,
+    pub(crate) clock: Clock,
 }
 
 impl Daytank {
@@ -49,7 +53,7 @@ impl Daytank {
     /// Starts to build a cache of a model's table.
     pub fn table<R: Cached>(&self) -> TableBuilder<R> {
         let database = self.database.clone();
-        self.manager.table(move || {
+        let builder = self.manager.table(move || {
             let access = database.table::<R>()?;
             let mut parts = TableParts::new(access.source);
             parts.writer = Some(access.writer);
@@ -57,7 +61,8 @@ impl Daytank {
             parts.identity = access.identity;
             parts.fingerprint = access.fingerprint;
             Ok(parts)
-        })
+        });
+        self.config.apply_to_table(builder)
     }
 
     /// Makes every table cache and query cache drop what it holds.

@@ -29,13 +29,18 @@
 //! ```
 
 mod builder;
+mod config;
 mod handle;
+mod objects;
 mod transaction;
 mod watching;
 
 pub use builder::DaytankBuilder;
+pub use config::Config;
+pub use daytank_dao::sqlite_store;
 pub use daytank_dao::{Cached, PoolConnection, TriggerSql};
 pub use daytank_derive::Cached;
+pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 pub use daytank_manager::{
     Health, LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache,
     TableTransaction, Verification,
@@ -45,6 +50,12 @@ pub use daytank_model::{
     Clock, Conflict, EntryId, Error, ErrorKind, EvictionPolicy, HeapSize, Index, IndexPart, Lookup,
     RemovalCause, Result, Row, StatementKind, StatementStats, TableStats,
 };
+pub use daytank_model::{
+    Codec, KeyStats, MAX_KEY_BYTES, MAX_SET_NAME_BYTES, MAX_VALUE_BYTES, MemoryStore, ObjectChange,
+    ObjectMeta, ObjectStats, ObjectStore, ObjectSummary, Printer, Statistics, StoreOrder,
+    StoreUsage, StoredObject, check_object_store,
+};
+pub use daytank_stats_printer::{JsonPrinter, PrometheusPrinter, TextPrinter};
 pub use handle::Daytank;
 pub use transaction::Transaction;
 

@@ -2,4 +2,6 @@
 
 mod accounts;
 mod chinook;
+mod config;
+mod objects;
 mod reads;

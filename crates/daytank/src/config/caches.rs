@@ -1,0 +1,234 @@
+//! The sections of tables, sets and budgets, and how they reach the builders.
+
+use std::time::Duration;
+
+use daytank_dao::{Cached, Database};
+use daytank_manager::{Bincode, Loading, ObjectCacheBuilder, TableBuilder};
+use daytank_memory_cache::Budget;
+use daytank_model::{ErrorKind, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::setting::Setting;
+use super::{Config, DATABASE_STORE, Lazy, pass_on};
+
+const MEMORY_SETTINGS: &str =
+    "max_memory, max_entries, budget, policy, time_to_live, time_to_idle, initial_capacity";
+
+const LOADINGS: [(&str, Loading); 5] = [
+    ("background", Loading::Background),
+    ("full", Loading::Full),
+    ("keys_first", Loading::KeysFirst),
+    ("lazy", Loading::Lazy),
+    ("off", Loading::Off),
+];
+
+/// What tables and sets have in common. A [`Setting`] here is a name that is looked up later.
+#[derive(Clone, Default)]
+pub(super) struct MemoryConfig {
+    pub(super) limit: Option<Limit>,
+    pub(super) initial_capacity: Option<usize>,
+    policy: Option<Setting>,
+    time_to_live: Option<Duration>,
+    time_to_idle: Option<Duration>,
+}
+
+#[derive(Clone)]
+pub(super) enum Limit {
+    Own(Budget),
+    Shared(Setting),
+}
+
+#[derive(Clone)]
+pub(super) struct TableConfig {
+    section: Setting,
+    memory: MemoryConfig,
+    loading: Option<Loading>,
+    chunk_rows: Option<usize>,
+    preload_threads: Option<usize>,
+    max_absent: Option<usize>,
+    watch: bool,
+    max_staleness: Option<Duration>,
+    serve_stale_for: Option<Duration>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct SetConfig {
+    pub(super) memory: MemoryConfig,
+    store: Option<Setting>,
+    max_store_size: Option<u64>,
+    uses_bincode: bool,
+}
+
+/// Applies a [`MemoryConfig`] to either kind of builder. [`Config::check`] has passed its names.
+macro_rules! pass_on_memory {
+    ($builder:ident, $memory:expr, $config:expr) => {
+        pass_on!($builder, $memory; time_to_live, time_to_idle, initial_capacity);
+        if let Ok(Some(budget)) = $memory.budget($config) {
+            $builder = $builder.budget(budget);
+        }
+        if let Some(Ok(new)) = $memory.policy.as_ref().map(|name| name.choice(&$config.policies)) {
+            $builder = $builder.boxed_policy(new());
+        }
+    };
+}
+
+impl Config {
+    pub(crate) fn apply_to_table<R: Cached>(
+        &self,
+        mut builder: TableBuilder<R>,
+    ) -> TableBuilder<R> {
+        let Some(table) = self.tables.get(R::TABLE) else { return builder };
+        pass_on_memory!(builder, table.memory, self);
+        pass_on!(builder, table; loading, chunk_rows, preload_threads, max_absent);
+        pass_on!(builder, table; max_staleness, serve_stale_for);
+        if table.watch { builder.watch() } else { builder }
+    }
+
+    pub(crate) fn apply_to_set<T: Serialize + DeserializeOwned + 'static>(
+        &self,
+        name: &str,
+        mut builder: ObjectCacheBuilder<T>,
+    ) -> ObjectCacheBuilder<T> {
+        let Some(set) = self.sets.get(name) else { return builder };
+        pass_on_memory!(builder, set.memory, self);
+        pass_on!(builder, set; max_store_size);
+        if set.uses_bincode { builder.codec(Bincode) } else { builder }
+    }
+
+    pub(crate) fn store_of(&self, set: &str) -> Result<&Lazy> {
+        let name = self.sets.get(set).and_then(|set| set.store.as_ref());
+        name.map_or_else(|| Ok(&self.stores[DATABASE_STORE]), |name| name.choice(&self.stores))
+    }
+
+    /// Makes sure that every name in the file stands for something, now that all are registered.
+    pub(crate) fn check(&self, database: &Database) -> Result<()> {
+        self.printer()?;
+        for (name, set) in &self.sets {
+            set.memory.check(self)?;
+            self.store_of(name)?;
+        }
+        for (name, table) in &self.tables {
+            table.memory.check(self)?;
+            // A Diesel schema may know a table by another name, or in another schema, so this
+            // cannot be an error.
+            if database.table_topic(name).is_err_and(|error| error.kind() == ErrorKind::Schema) {
+                log::warn!("{}", table.section.error("names no table of the database"));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn budget(section: &Setting) -> Result<Budget> {
+    let mut memory = MemoryConfig::default();
+    for setting in section.section()? {
+        if !(setting.key.starts_with("max_") && memory.apply(setting)?) {
+            return Err(setting.unknown("max_memory and max_entries"));
+        }
+    }
+    match memory.limit {
+        Some(Limit::Own(budget)) => Ok(budget),
+        _ => Err(section.error("needs max_memory or max_entries")),
+    }
+}
+
+impl MemoryConfig {
+    /// Says whether the setting is one of these.
+    fn apply(&mut self, setting: &Setting) -> Result<bool> {
+        let mut limit = |limit| match self.limit.replace(limit) {
+            None => Ok(()),
+            Some(_) => {
+                Err(setting.error("is a second limit; keep max_memory, max_entries or budget"))
+            }
+        };
+        match setting.key.as_str() {
+            "max_memory" => limit(Limit::Own(Budget::bytes(setting.bytes()?)))?,
+            "max_entries" => limit(Limit::Own(Budget::entries(setting.count(0)?)))?,
+            "budget" => limit(Limit::Shared(setting.as_name()?))?,
+            "policy" => self.policy = Some(setting.as_name()?),
+            "time_to_live" => self.time_to_live = Some(setting.duration()?),
+            "time_to_idle" => self.time_to_idle = Some(setting.duration()?),
+            "initial_capacity" => self.initial_capacity = Some(setting.count(0)?),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn budget<'a>(&'a self, config: &'a Config) -> Result<Option<&'a Budget>> {
+        match &self.limit {
+            None => Ok(None),
+            Some(Limit::Own(budget)) => Ok(Some(budget)),
+            Some(Limit::Shared(name)) => name.choice(&config.budgets).map(Some),
+        }
+    }
+
+    fn check(&self, config: &Config) -> Result<()> {
+        self.budget(config)?;
+        self.policy.iter().try_for_each(|name| name.choice(&config.policies).map(drop))
+    }
+}
+
+impl TableConfig {
+    pub(super) fn read(section: &Setting) -> Result<Self> {
+        let mut table = Self {
+            section: section.clone(),
+            memory: MemoryConfig::default(),
+            loading: None,
+            chunk_rows: None,
+            preload_threads: None,
+            max_absent: None,
+            watch: false,
+            max_staleness: None,
+            serve_stale_for: None,
+        };
+        let mut unwatched = None;
+        for setting in section.section()? {
+            match setting.key.as_str() {
+                "loading" => table.loading = Some(setting.choice(LOADINGS)?),
+                "chunk_rows" => table.chunk_rows = Some(setting.count(1)?),
+                "preload_threads" => table.preload_threads = Some(setting.count(1)?),
+                "max_absent" => table.max_absent = Some(setting.count(0)?),
+                "watch" if setting.flag()? => table.watch = true,
+                "watch" => unwatched = Some(setting),
+                "max_staleness" => table.max_staleness = Some(setting.duration()?),
+                "serve_stale_for" => table.serve_stale_for = Some(setting.duration()?),
+                _ if table.memory.apply(setting)? => {}
+                _ => {
+                    return Err(setting.unknown(&format!(
+                        "{MEMORY_SETTINGS}, loading, chunk_rows, preload_threads, max_absent, \
+                         watch, max_staleness and serve_stale_for"
+                    )));
+                }
+            }
+        }
+        match unwatched.filter(|_| table.max_staleness.is_some()) {
+            Some(setting) => Err(setting.error("is false, and max_staleness needs it to be true")),
+            None => Ok(table),
+        }
+    }
+}
+
+impl SetConfig {
+    pub(super) fn read(section: &Setting) -> Result<Self> {
+        let mut set = Self::default();
+        for setting in section.section()? {
+            match setting.key.as_str() {
+                "store" => set.store = Some(setting.as_name()?),
+                "max_store_size" if setting.bytes()? == 0 => {
+                    return Err(setting.error("must be above 0; leave it out for no bound"));
+                }
+                "max_store_size" => set.max_store_size = Some(setting.bytes()?),
+                "codec" => {
+                    set.uses_bincode = setting.choice([("msgpack", false), ("bincode", true)])?
+                }
+                _ if set.memory.apply(setting)? => {}
+                _ => {
+                    let known = format!("{MEMORY_SETTINGS}, store, max_store_size and codec");
+                    return Err(setting.unknown(&known));
+                }
+            }
+        }
+        Ok(set)
+    }
+}

@@ -1,0 +1,119 @@
+//! The `[database]` section, and the environment's say in it.
+
+use std::env::VarError;
+use std::time::Duration;
+
+use daytank_model::{Error, ErrorKind, Result};
+
+use super::setting::Setting;
+
+#[derive(Clone, Default)]
+pub(super) struct DatabaseConfig {
+    url: Option<String>,
+    user: Option<String>,
+    password: Option<String>,
+    pub(super) pool_size: Option<u32>,
+    pub(super) threads: Option<usize>,
+    pub(super) poll_interval: Option<Duration>,
+    pub(super) connection_timeout: Option<Duration>,
+    pub(super) statement_timeout: Option<Duration>,
+}
+
+impl DatabaseConfig {
+    pub(super) fn apply(&mut self, setting: &Setting) -> Result<()> {
+        let filled = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
+        match setting.key.as_str() {
+            "url" => {
+                let url = native_url(&location(setting)?).map_err(|fault| setting.error(fault))?;
+                self.url = filled(&url);
+            }
+            "user" => self.user = filled(setting.text()?),
+            "password" => self.password = filled(setting.text()?),
+            "pool_size" => self.pool_size = Some(setting.number(1, 10_000)?),
+            "threads" => self.threads = Some(setting.number(1, 1024)?),
+            "poll_interval" => self.poll_interval = Some(setting.duration()?),
+            "connection_timeout" => self.connection_timeout = Some(setting.duration()?),
+            "statement_timeout" => self.statement_timeout = Some(setting.duration()?),
+            _ => {
+                return Err(setting.unknown(
+                    "url, user, password, pool_size, threads, poll_interval, connection_timeout \
+                     and statement_timeout",
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn apply_environment(&mut self) -> Result<()> {
+        if let Some(url) = variable("DAYTANK_URL")? {
+            self.url = Some(native_url(&url).map_err(|fault| wrong("DAYTANK_URL", fault))?);
+        }
+        self.user = variable("DAYTANK_USER")?.or(self.user.take());
+        self.password = variable("DAYTANK_PASSWORD")?.or(self.password.take());
+        Ok(())
+    }
+
+    /// Adds the user and password to a PostgreSQL URL, as options, which libpq ranks above the
+    /// URL's own. SQLite has no use for them.
+    pub(super) fn url_with_credentials(&self) -> Option<String> {
+        let mut url = self.url.clone()?;
+        if !is_postgres(&url) {
+            return Some(url);
+        }
+        for (name, value) in [("user", &self.user), ("password", &self.password)] {
+            let Some(value) = value else { continue };
+            let escaped = value.bytes().map(|byte| match byte {
+                _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
+                _ => format!("%{byte:02X}"),
+            });
+            let separator = if url.contains('?') { '&' } else { '?' };
+            url = format!("{url}{separator}{name}={}", escaped.collect::<String>());
+        }
+        Some(url)
+    }
+}
+
+/// A URL or a path. A control character in one is nearly always an unescaped backslash.
+pub(super) fn location(setting: &Setting) -> Result<String> {
+    let text = setting.text()?;
+    if text.contains(char::is_control) {
+        return Err(setting.error("holds a control character; write a backslash as two"));
+    }
+    Ok(text.trim().to_owned())
+}
+
+/// Turns a JDBC URL into Daytank's form, and refuses what would be taken for a file's name.
+fn native_url(url: &str) -> Result<String, &'static str> {
+    const SUPPORTED: &str = "must name PostgreSQL or SQLite: postgres://host/name, a file's path, \
+        jdbc:postgresql://host/name or jdbc:sqlite:path";
+    if url.starts_with(['"', '\'']) {
+        return Err("starts with a quote that would count as part of it");
+    }
+    let Some(jdbc) = url.strip_prefix("jdbc:") else {
+        let scheme = url.split_once("://").map(|(scheme, _)| scheme);
+        let is_known = is_postgres(url) || matches!(scheme, None | Some("sqlite" | "file"));
+        return is_known.then(|| url.to_owned()).ok_or(SUPPORTED);
+    };
+    match jdbc.split_once(':') {
+        Some(("sqlite", path)) => Ok(path.to_owned()),
+        Some(("postgresql", rest)) if rest.starts_with("//") => Ok(jdbc.to_owned()),
+        Some(("postgresql", name)) => Ok(format!("postgresql://localhost/{name}")),
+        _ => Err(SUPPORTED),
+    }
+}
+
+fn is_postgres(url: &str) -> bool {
+    url.starts_with("postgres://") || url.starts_with("postgresql://")
+}
+
+fn variable(name: &str) -> Result<Option<String>> {
+    match std::env::var(name) {
+        Ok(value) => Ok(Some(value).filter(|value| !value.is_empty())),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => Err(wrong(name, "is not valid UTF-8")),
+    }
+}
+
+fn wrong(variable: &str, fault: &str) -> Error {
+    Error::new(ErrorKind::Configuration, format!("the environment variable {variable} {fault}"))
+}

@@ -1,0 +1,101 @@
+//! The TOML format.
+
+use std::sync::Arc;
+
+use daytank_model::Result;
+use toml::de::{DeTable, DeValue};
+
+use super::caches::{SetConfig, TableConfig, budget};
+use super::setting::{Place, Setting, Value};
+use super::{Config, Lazy};
+
+struct Source {
+    file: Arc<str>,
+    line_ends: Vec<usize>,
+}
+
+pub(super) fn read(config: &mut Config, file: Arc<str>, text: &str) -> Result<()> {
+    let source = Source { file, line_ends: text.match_indices('\n').map(|(at, _)| at).collect() };
+    // The parser's own rendering would quote the line, and with it perhaps a password.
+    let root = DeTable::parse(text).map_err(|error| {
+        let place = source.place(error.span().map_or(0, |span| span.start));
+        let line = text.lines().nth(place.line - 1).and_then(|line| line.split_once('='));
+        let is_name = |key: &&str| key.chars().all(|c| c.is_alphanumeric() || "_.-".contains(c));
+        let key = line.map(|(key, _)| key.trim()).filter(is_name);
+        let subject = key.map_or("this".to_owned(), |key| format!("`{key}`"));
+        place.error(format_args!("{subject} is not valid TOML: {}", error.message()))
+    })?;
+    source.settings(root.get_ref(), "").iter().try_for_each(|setting| apply(config, setting))
+}
+
+fn apply(config: &mut Config, setting: &Setting) -> Result<()> {
+    let mut each = |apply: fn(&mut Config, &Setting) -> Result<()>| {
+        setting.section()?.iter().try_for_each(|inner| apply(config, inner))
+    };
+    match setting.key.as_str() {
+        "database" => each(|config, inner| config.database.apply(inner)),
+        "budgets" => each(|config, inner| {
+            config.budgets.insert(inner.key.clone(), budget(inner)?);
+            Ok(())
+        }),
+        "stores" => each(store),
+        "tables" => each(|config, inner| {
+            config.tables.insert(inner.key.clone(), TableConfig::read(inner)?);
+            Ok(())
+        }),
+        "sets" => each(|config, inner| {
+            config.sets.insert(inner.key.clone(), SetConfig::read(inner)?);
+            Ok(())
+        }),
+        "printer" => setting.as_name().map(|name| config.printer = Some(name)),
+        "default_set" => setting.text().map(|name| config.default_set = name.to_owned()),
+        _ => {
+            Err(setting.unknown("printer, default_set, database, budgets, stores, tables and sets"))
+        }
+    }
+}
+
+fn store(config: &mut Config, section: &Setting) -> Result<()> {
+    if config.stores.contains_key(&section.key) {
+        return Err(section.error("is the name of a built-in store"));
+    }
+    let mut path = None;
+    for setting in section.section()? {
+        match setting.key.as_str() {
+            "path" => path = Some(super::database::location(setting)?),
+            _ => return Err(setting.unknown("just path")),
+        }
+    }
+    let path = path.ok_or_else(|| section.error("needs the `path` of an SQLite file"))?;
+    config.stores.insert(section.key.clone(), Lazy::new(move |_| daytank_dao::sqlite_store(&path)));
+    Ok(())
+}
+
+impl Source {
+    /// A table's settings in the order of the file, so that the first fault is the one reported.
+    fn settings(&self, table: &DeTable<'_>, prefix: &str) -> Vec<Setting> {
+        let settings = table.iter().map(|(spanned_key, value)| {
+            let key = spanned_key.get_ref().to_string();
+            let name = format!("{prefix}{key}");
+            let value = match value.get_ref() {
+                DeValue::String(text) => Value::Text(text.to_string()),
+                DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                    .map_or(Value::Other, Value::Integer),
+                DeValue::Boolean(flag) => Value::Flag(*flag),
+                DeValue::Table(table) => Value::Section(self.settings(table, &format!("{name}."))),
+                _ => Value::Other,
+            };
+            Setting { place: self.place(spanned_key.span().start), key, name, value }
+        });
+        let mut settings: Vec<_> = settings.collect();
+        settings.sort_by_key(|setting| setting.place.line);
+        settings
+    }
+
+    fn place(&self, offset: usize) -> Place {
+        Place {
+            file: self.file.clone(),
+            line: self.line_ends.partition_point(|&end| end < offset) + 1,
+        }
+    }
+}

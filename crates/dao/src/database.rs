@@ -2,6 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{ChangeFeed, Error, ErrorKind, Result, SourceTransaction};
+use diesel::connection::AnsiTransactionManager;
 use diesel::r2d2::{ConnectionManager, Pool, R2D2Connection};
 
 use crate::change_log::{self, ChangeLog, Topic, TriggerSql};
@@ -16,7 +17,9 @@ pub struct Database {
 }
 
 /// A Diesel connection type that Daytank can work on.
-pub trait PoolConnection: R2D2Connection + Sized + 'static {
+pub trait PoolConnection:
+    R2D2Connection<TransactionManager = AnsiTransactionManager> + Sized + 'static
+{
     #[doc(hidden)]
     type Dialect: Dialect<Connection = Self>;
 

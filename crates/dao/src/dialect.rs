@@ -4,9 +4,11 @@
 use std::time::Duration;
 
 use daytank_model::{Cursor, FeedStatus, Result, Subscription};
+use diesel::QueryResult;
 use diesel::backend::Backend;
 use diesel::connection::{AnsiTransactionManager, Connection, LoadConnection};
 use diesel::deserialize::{self, FromSql};
+use diesel::query_builder::QueryFragment;
 use diesel::r2d2::R2D2Connection;
 
 use crate::change_log::{Topic, TriggerSql};
@@ -89,6 +91,22 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
 
     /// A cheap guess at a table's size.
     fn estimate_rows(conn: &mut Self::Connection, table: &str) -> Result<Option<u64>>;
+
+    /// The values that a query would send, as text that differs whenever they do.
+    fn sent_values(query: &dyn QueryFragment<Self>) -> QueryResult<String>;
+
+    /// The tables that a query is about to read, where the database can tell beforehand.
+    fn tables_planned(
+        _conn: &mut Self::Connection,
+        _query: &dyn QueryFragment<Self>,
+    ) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    /// The tables that this transaction has read, where the database can tell afterwards.
+    fn tables_locked(_conn: &mut Self::Connection) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
 
     /// Runs a script that creates Daytank's own tables or triggers, safely against other processes
     /// that do the same. The caller has begun a transaction.

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod log;
+mod query;
 mod triggers;
 
 use std::sync::Arc;
@@ -9,7 +10,8 @@ use std::time::Duration;
 
 use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result, Subscription};
 use diesel::pg::Pg;
-use diesel::{Connection, PgConnection as Conn};
+use diesel::query_builder::QueryFragment;
+use diesel::{Connection, PgConnection as Conn, QueryResult};
 
 use crate::change_log::{Topic, TriggerSql};
 use crate::connection::Link;
@@ -92,6 +94,14 @@ impl Dialect for Pg {
         let sql = Sql::<Self>::new("SELECT reltuples::int8 FROM pg_class WHERE oid = to_regclass(");
         let estimate = sql.bind(table).text(")").first::<(i64,)>(conn)?;
         Ok(estimate.and_then(|(rows,)| rows.try_into().ok()))
+    }
+
+    fn sent_values(query: &dyn QueryFragment<Self>) -> QueryResult<String> {
+        query::sent_values(query)
+    }
+
+    fn tables_locked(conn: &mut Conn) -> Result<Vec<String>> {
+        query::tables_locked(conn)
     }
 
     fn run_ddl(conn: &mut Conn, script: &str) -> Result<()> {

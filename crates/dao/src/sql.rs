@@ -79,13 +79,20 @@ impl<DB: Dialect> Sql<DB> {
     }
 
     pub(crate) fn load<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Vec<T>> {
-        let cursor = conn.load(self).map_err(statement_failed)?;
-        cursor.map(|row| T::from_row(&row.map_err(statement_failed)?)).collect()
+        load::<DB, T>(conn, self)
     }
 
     pub(crate) fn first<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Option<T>> {
         Ok(self.load(conn)?.into_iter().next())
     }
+}
+
+pub(crate) fn load<DB: Dialect, T: FromRow<DB>>(
+    conn: &mut DB::Connection,
+    query: impl Query<SqlType = Untyped> + QueryFragment<DB> + QueryId,
+) -> Result<Vec<T>> {
+    let cursor = conn.load(query).map_err(statement_failed)?;
+    cursor.map(|row| T::from_row(&row.map_err(statement_failed)?)).collect()
 }
 
 /// Runs statements that bind nothing and return nothing.

@@ -4,6 +4,7 @@ mod catalog;
 mod connect;
 mod index_sql;
 mod log;
+mod query;
 mod triggers;
 mod values;
 
@@ -11,8 +12,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{Cursor, FeedStatus, Result, Subscription};
+use diesel::QueryResult;
 use diesel::SqliteConnection as Conn;
 use diesel::deserialize::{self, FromSql};
+use diesel::query_builder::QueryFragment;
 use diesel::sqlite::Sqlite;
 
 use crate::change_log::{Topic, TriggerSql};
@@ -88,6 +91,14 @@ impl Dialect for Sqlite {
     fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
         let count = Sql::<Self>::new(format!("SELECT count(*) FROM {table}")).first(conn)?;
         Ok(count.map(|(count,): (i64,)| count as u64))
+    }
+
+    fn sent_values(query: &dyn QueryFragment<Self>) -> QueryResult<String> {
+        query::sent_values(query)
+    }
+
+    fn tables_planned(conn: &mut Conn, query: &dyn QueryFragment<Self>) -> Result<Vec<String>> {
+        query::tables_planned(conn, query)
     }
 
     fn run_ddl(conn: &mut Conn, script: &str) -> Result<()> {

@@ -1,4 +1,6 @@
 use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_dao::{ConnectionSettings, Database, PoolConnection};
@@ -6,6 +8,7 @@ use daytank_manager::{Manager, ManagerSettings};
 use daytank_model::{Clock, Error, ErrorKind, Result};
 use diesel::r2d2::{ConnectionManager, Pool};
 
+use crate::snapshot_file::SnapshotFile;
 use crate::{Config, Daytank};
 
 type Connect = Box<dyn FnOnce(ConnectionSettings) -> Result<Database> + Send>;
@@ -17,6 +20,7 @@ pub struct DaytankBuilder {
     connect: Option<Connect>,
     connections: ConnectionSettings,
     manager: ManagerSettings,
+    snapshot_file: Option<PathBuf>,
     pub(crate) config: Config,
 }
 
@@ -71,6 +75,13 @@ impl DaytankBuilder {
         self
     }
 
+    /// Keeps snapshots in this SQLite file. The default is `daytank-snapshots.db` in the working
+    /// directory, which is created only if a table keeps snapshots.
+    pub fn snapshot_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.snapshot_file = Some(path.into());
+        self
+    }
+
     /// Connects to the database.
     pub fn open(self) -> Result<Daytank> {
         let connect = self.connect.ok_or_else(|| {
@@ -85,6 +96,7 @@ impl DaytankBuilder {
             database,
             manager: Manager::new(manager)?,
             object_sets: Default::default(),
+            snapshot_file: Arc::new(SnapshotFile::new(self.snapshot_file)),
             config,
             clock,
         })

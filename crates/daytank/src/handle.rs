@@ -6,6 +6,7 @@ use daytank_manager::{Manager, ObjectSets, TableBuilder, TableParts};
 use daytank_model::{Clock, Error, ErrorKind, Result};
 use diesel::r2d2::{ConnectionManager, Pool};
 
+use crate::snapshot_file::SnapshotFile;
 use crate::{Config, DaytankBuilder};
 
 /// The caches of one database. Open one for the process and clone it: caches from different
@@ -15,6 +16,7 @@ pub struct Daytank {
     pub(crate) database: Database,
     pub(crate) manager: Manager,
     pub(crate) object_sets: ObjectSets,
+    pub(crate) snapshot_file: Arc<SnapshotFile>,
     pub(crate) config: Arc<Config>,
     pub(crate) clock: Clock,
 }
@@ -52,7 +54,7 @@ impl Daytank {
 
     /// Starts to build a cache of a model's table.
     pub fn table<R: Cached>(&self) -> TableBuilder<R> {
-        let database = self.database.clone();
+        let (database, snapshot_file) = (self.database.clone(), self.snapshot_file.clone());
         let builder = self.manager.table(move || {
             let access = database.table::<R>()?;
             let mut parts = TableParts::new(access.source);
@@ -60,6 +62,7 @@ impl Daytank {
             parts.keys = Some(access.keys);
             parts.identity = access.identity;
             parts.fingerprint = access.fingerprint;
+            parts.snapshot_store = Some(Box::new(move || snapshot_file.open()));
             Ok(parts)
         });
         self.config.apply_to_table(builder)

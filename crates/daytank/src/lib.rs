@@ -32,20 +32,22 @@ mod builder;
 mod config;
 mod handle;
 mod objects;
+mod queries;
+mod snapshot_file;
 mod transaction;
 mod watching;
 
 pub use builder::DaytankBuilder;
 pub use config::Config;
 pub use daytank_dao::sqlite_store;
-pub use daytank_dao::{Cached, PoolConnection, TriggerSql};
-pub use daytank_derive::Cached;
+pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
+pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 pub use daytank_manager::{
     Health, LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache,
     TableTransaction, Verification,
 };
-pub use daytank_memory_cache::{Adaptive, Budget, Lru};
+pub use daytank_memory_cache::{Adaptive, Budget, Lru, check_policy};
 pub use daytank_model::{
     Clock, Conflict, EntryId, Error, ErrorKind, EvictionPolicy, HeapSize, Index, IndexPart, Lookup,
     RemovalCause, Result, Row, StatementKind, StatementStats, TableStats,
@@ -57,6 +59,7 @@ pub use daytank_model::{
 };
 pub use daytank_stats_printer::{JsonPrinter, PrometheusPrinter, TextPrinter};
 pub use handle::Daytank;
+pub use queries::{QueryCache, QueryCacheBuilder};
 pub use transaction::Transaction;
 
 /// What the derive's output refers to. Not part of the public API.
@@ -64,5 +67,6 @@ pub use transaction::Transaction;
 pub mod __private {
     pub use daytank_dao::__private::*;
     pub use daytank_dao::Cached;
+    pub use daytank_model::row_codec::*;
     pub use daytank_model::{Either, HeapSize, Index, NoIndex, Result, Row};
 }

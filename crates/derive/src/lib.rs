@@ -2,6 +2,8 @@
 
 mod attributes;
 mod checks;
+mod codec;
+mod heap_size;
 mod mapping;
 mod model;
 mod row;
@@ -31,12 +33,26 @@ pub fn derive_cached(input: TokenStream) -> TokenStream {
         Ok(model) => model,
         Err(error) => return error.into_compile_error().into(),
     };
-    let parts = [row::expand(&model), mapping::expand(&model), checks::expand(&model)];
+    scoped(
+        [row::expand, mapping::expand, codec::expand, checks::expand].map(|expand| expand(&model)),
+    )
+}
+
+/// Estimates the heap bytes of a struct that a cached query loads. `Cached` includes it.
+#[proc_macro_derive(HeapSize)]
+pub fn derive_heap_size(input: TokenStream) -> TokenStream {
+    match heap_size::derive(&syn::parse_macro_input!(input as syn::DeriveInput)) {
+        Ok(implementation) => scoped([implementation]),
+        Err(error) => error.into_compile_error().into(),
+    }
+}
+
+fn scoped<const N: usize>(parts: [proc_macro2::TokenStream; N]) -> TokenStream {
     quote! {
         #[allow(clippy::all, clippy::pedantic, unused, unused_qualifications)]
         const _: () = {
             use ::daytank::__private as __d;
-            use __d::{Fallback as _, ModelFallback as _, TypeFallback as _};
+            use __d::{CodecFallback as _, Fallback as _, ModelFallback as _, TypeFallback as _};
             #(#parts)*
         };
     }

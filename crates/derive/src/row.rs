@@ -41,7 +41,15 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
 
             fn heap_size(&self) -> usize { #heap_size }
 
+            fn codec() -> ::core::option::Option<__d::RowCodec<Self>> {
+                (<__d::CodecProbe<#name>>::CODEC)()
+            }
+
             #version
+        }
+
+        impl __d::HeapSize for #name {
+            fn heap_size(&self) -> usize { __d::Row::heap_size(self) }
         }
 
         impl #name { #(#constants)* }
@@ -73,12 +81,10 @@ fn heap_size(model: &Model) -> TokenStream {
     if let Some(own) = &model.heap_size {
         return quote!(#own(self));
     }
-    let sizes =
-        model.fields.iter().map(|Field { name, ty, attributes, .. }| match &attributes.heap_size {
-            Some(own) => quote!(#own(&self.#name)),
-            None => quote!((<__d::TypeProbe<#ty>>::HEAP_SIZE)(&self.#name)),
-        });
-    quote!(0usize #(.saturating_add(#sizes))*)
+    let fields = model.fields.iter();
+    crate::heap_size::sum(
+        fields.map(|field| (&field.name, &field.ty, field.attributes.heap_size.as_ref())),
+    )
 }
 
 fn type_of(Field { ty, .. }: &Field) -> TokenStream {

@@ -6,6 +6,8 @@ mod flight;
 mod manager;
 mod meter;
 mod objects;
+mod query;
+mod snapshot;
 mod sync;
 mod table;
 mod transaction;
@@ -16,8 +18,9 @@ pub use manager::{Manager, ManagerSettings};
 pub use objects::{
     Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
 };
+pub use query::{QueryResults, QuerySettings};
 pub use table::{
-    LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,
+    LoadState, Loading, OpenStore, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,
     TableTransaction, Verification,
 };
 pub use transaction::Transaction;

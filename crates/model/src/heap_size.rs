@@ -2,8 +2,8 @@ use std::hash::{Hash, Hasher};
 
 /// An estimate of the bytes that a value owns on the heap, for memory budgets.
 ///
-/// The derive adds this up over a row's fields. Implement it for a field type of your own that
-/// owns much memory.
+/// The derives add this up over a struct's fields, and guess at a field that lacks it. Implement it
+/// for a field type of your own that owns much memory.
 pub trait HeapSize {
     /// The bytes owned beyond `size_of::<Self>()`.
     fn heap_size(&self) -> usize;
@@ -51,6 +51,17 @@ macro_rules! owns_nothing {
 }
 
 owns_nothing!(bool, char, f32, f64, i8, i16, i32, i64, i128, u8, u16, u32, u64, u128, usize);
+owns_nothing!(std::time::SystemTime);
+
+#[cfg(feature = "chrono")]
+owns_nothing!(
+    chrono::NaiveDate,
+    chrono::NaiveTime,
+    chrono::NaiveDateTime,
+    chrono::DateTime<chrono::Utc>
+);
+#[cfg(feature = "uuid")]
+owns_nothing!(uuid::Uuid);
 
 impl HeapSize for String {
     fn heap_size(&self) -> usize {

@@ -1,5 +1,7 @@
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Row;
 
 /// A secondary index of `R` over columns with the types in the tuple `V`.
@@ -29,7 +31,7 @@ pub trait IndexPart<T> {
 }
 
 /// Chains the value types of a row's indexes into one [`Row::IndexValue`].
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Either<A, B> {
     /// A value of the first index.
     First(A),
@@ -38,7 +40,7 @@ pub enum Either<A, B> {
 }
 
 /// Ends a chain of [`Either`], and is the [`Row::IndexValue`] of a row without indexes.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum NoIndex {}
 
 impl<R: Row, V> Index<R, V> {

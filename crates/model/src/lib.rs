@@ -13,6 +13,7 @@ mod memory_store;
 mod object_store;
 mod policy;
 mod row;
+pub mod row_codec;
 mod source;
 mod statistics;
 mod store_conformance;

@@ -1,6 +1,8 @@
 use std::fmt::Debug;
 use std::hash::Hash;
 
+use crate::row_codec::RowCodec;
+
 /// A row as the table engine sees it. `#[derive(Cached)]` implements this.
 ///
 /// The engine may call `key` and the index methods while it holds a lock, so they only copy fields.
@@ -29,6 +31,11 @@ pub trait Row: Send + Sync + Sized + 'static {
 
     /// The row's version, if it has a version column.
     fn version(&self) -> Option<i64> {
+        None
+    }
+
+    /// How the row is encoded, if all of its fields can be.
+    fn codec() -> Option<RowCodec<Self>> {
         None
     }
 }

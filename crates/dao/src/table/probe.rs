@@ -6,6 +6,7 @@
 
 use std::marker::PhantomData;
 
+use daytank_model::row_codec::RowCodec;
 use daytank_model::{HeapSize, Row};
 use diesel::query_builder::QueryFragment;
 
@@ -21,6 +22,29 @@ pub struct ModelProbe<R, DB>(PhantomData<(R, DB)>);
 /// Asks whether a `T` can be read from the column `C` on `DB`.
 #[derive(Debug)]
 pub struct FieldProbe<T, C, DB>(PhantomData<(T, C, DB)>);
+
+/// Asks whether the model `R` can be encoded.
+#[derive(Debug)]
+pub struct CodecProbe<R>(PhantomData<R>);
+
+/// A model whose fields can all be encoded. `M` is as in [`daytank_model::row_codec::Pack`].
+pub trait PackRow<M>: Row {
+    /// Its encoding.
+    fn codec() -> RowCodec<Self>;
+}
+
+/// The answer for a model that cannot be encoded.
+pub trait CodecFallback<R: Row> {
+    /// It has no encoding.
+    const CODEC: fn() -> Option<RowCodec<R>> = || None;
+}
+
+impl<R: Row> CodecFallback<R> for CodecProbe<R> {}
+
+impl<R: PackRow<()>> CodecProbe<R> {
+    /// Its encoding.
+    pub const CODEC: fn() -> Option<RowCodec<R>> = || Some(<R as PackRow<()>>::codec());
+}
 
 /// Asks about a field's type.
 #[derive(Debug)]

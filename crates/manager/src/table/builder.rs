@@ -3,7 +3,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_memory_cache::{Budget, TierSettings};
-use daytank_model::{Error, ErrorKind, EvictionPolicy, RemovalCause, Result, Row};
+use daytank_model::{
+    Error, ErrorKind, EvictionPolicy, Index, Lookup, ObjectStore, RemovalCause, Result, Row,
+};
 
 use super::engine::Engine;
 use super::settings::Settings;
@@ -128,6 +130,37 @@ impl<R: Row> TableBuilder<R> {
         self
     }
 
+    /// Loads these keys before any others, whatever the strategy.
+    pub fn preload_first(mut self, keys: impl IntoIterator<Item = R::Key>) -> Self {
+        self.settings.first_keys.extend(keys);
+        self
+    }
+
+    /// Loads the rows with this index value before the rest. Call it once for each value.
+    pub fn preload_first_by<V>(mut self, index: Index<R, V>, value: impl Lookup<V>) -> Self {
+        self.settings.first_values.push(index.value(value));
+        self
+    }
+
+    /// Starts from the table's snapshot if there is a good one, and takes one when the last handle
+    /// is dropped. This watches the table, and each field's type needs serde's two traits.
+    pub fn snapshots(mut self) -> Self {
+        self.settings.snapshots.get_or_insert_default();
+        self.watch()
+    }
+
+    /// Keeps snapshots, and also takes one each time this long has passed.
+    pub fn snapshot_every(mut self, period: Duration) -> Self {
+        self.settings.snapshots.get_or_insert_default().period = Some(period);
+        self.watch()
+    }
+
+    /// Keeps snapshots in this store, which many processes may share.
+    pub fn snapshot_store(mut self, store: Arc<dyn ObjectStore>) -> Self {
+        self.settings.snapshots.get_or_insert_default().store = Some(store);
+        self.watch()
+    }
+
     /// Checks the model against the table, and starts to load it.
     pub fn build(self) -> Result<TableCache<R>> {
         logged(std::any::type_name::<R>(), "build", String::new, done, || {
@@ -141,7 +174,7 @@ impl<R: Row> TableBuilder<R> {
     }
 
     fn fault(&self) -> Option<&'static str> {
-        let (Settings { budget, max_staleness, serve_stale, .. }, tier) =
+        let (Settings { budget, max_staleness, serve_stale, snapshots, .. }, tier) =
             (&self.settings, &self.tier);
         let is_tiny = |span: Option<Duration>| span.is_some_and(|span| span.as_millis() == 0);
         Some(if self.settings.chunk_rows == 0 {
@@ -154,6 +187,14 @@ impl<R: Row> TableBuilder<R> {
             "an eviction policy needs a budget: set max_memory or max_entries"
         } else if serve_stale.is_some() && max_staleness.is_none() {
             "serve_stale_for applies only to a watched table: call watch"
+        } else if snapshots.is_some() && R::codec().is_none() {
+            "snapshots need serde's Serialize and Deserialize on the type of every field"
+        } else if snapshots.as_ref().is_some_and(|snapshots| is_tiny(snapshots.period)) {
+            "snapshot_every must be at least a millisecond"
+        } else if self.settings.loading == Loading::Off
+            && (snapshots.is_some() || self.settings.has_priority())
+        {
+            "Loading::Off holds no rows, so it can neither keep snapshots nor preload any first"
         } else {
             return None;
         })

@@ -184,6 +184,7 @@ impl<R: Row> Debug for TableCache<R> {
 
 impl<R: Row> Drop for Owner<R> {
     fn drop(&mut self) {
+        self.0.end_snapshots();
         self.0.state.read().sweep.iter().for_each(|sweep| sweep.stop(LoadState::Cancelled));
     }
 }

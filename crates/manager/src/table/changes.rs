@@ -9,6 +9,7 @@ use daytank_model::{Cursor, Result, Row, StatementKind, TableStats};
 use super::LoadState;
 use super::engine::Engine;
 use super::state::State;
+use super::warm::out_of_reach;
 use crate::coherence::{Lease, Member, Registry, Watcher};
 
 /// When more keys than this change between two polls, the table is forgotten and loaded afresh.
@@ -23,6 +24,7 @@ impl<R: Row> Engine<R> {
     pub(super) fn invalidate_key(&self, state: &mut State<R>, key: &R::Key) -> Option<Arc<R>> {
         state.guard.note_change(key);
         state.key_flights.remove(key);
+        state.outdate_snapshot(key);
         let old = self.rows.remove(key);
         state.known.unlearn(key, old.as_deref(), self.rows.len());
         old
@@ -74,6 +76,7 @@ impl<R: Row> Engine<R> {
         let mut state = self.state.write();
         state.guard.void_all();
         state.key_flights.clear();
+        state.warm = None;
         state.sweep.iter().for_each(|sweep| sweep.stop(LoadState::Cancelled));
         state.known.clear();
         let old = self.rows.clear();
@@ -104,6 +107,7 @@ impl<R: Row> Watcher for Engine<R> {
 
     fn restart(&self) {
         let has_started = self.state.read().sweep.is_some();
+        self.set_aside(&out_of_reach());
         self.clear();
         self.group.note_change();
         if has_started {

@@ -85,9 +85,13 @@ impl<R: Row> Engine<R> {
                 let message = format!("the source of {:?} cannot be watched", self.name);
                 return Err(Error::new(ErrorKind::Configuration, message));
             }
+            if self.settings.snapshots.is_some() {
+                self.open_snapshot();
+            }
             self.shared.follower.follow(self.clone())?;
         }
-        self.load_by_strategy()
+        self.load_by_strategy()?;
+        self.begin_snapshots()
     }
 
     pub(super) fn begin_load(&self) -> Load<'_, R> {

@@ -34,7 +34,11 @@ impl<R: Row> Engine<R> {
             return Batch { rows, weights: Vec::new(), admit, spare: Vec::new() };
         };
         // The `Arc` adds its counts and the allocator's header, and an answer holds a pointer.
-        let fixed = size_of::<R>() + 32 + 8 + Tier::<R::Key, Arc<R>>::ENTRY_OVERHEAD;
+        let fixed = size_of::<R>()
+            + 32
+            + 8
+            + Tier::<R::Key, Arc<R>>::ENTRY_OVERHEAD
+            + self.knowledge_life.map_or(0, |_| Tier::<R::Key, Arc<R>>::EXPIRY_OVERHEAD);
         let weigh = |(key, row): &(R::Key, Arc<R>)| match account.budget().unit() {
             Unit::Bytes => (fixed + 2 * key_heap_size(key)).saturating_add(row.heap_size()) as u64,
             Unit::Entries => 1,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use daytank_model::{Result, Row, Selection};
+use daytank_model::{Result, Row};
 use foldhash::HashMap;
 
 use super::engine::{Engine, Load, find};
@@ -79,7 +79,7 @@ impl<R: Row> Claim<'_, R> {
 
     fn query(&self, admit: Admit) -> Result<Found<R>> {
         let Load { engine, ticket } = self.load;
-        let mut batch = engine.batch(engine.select(Selection::Keys(&self.keys))?, admit);
+        let mut batch = engine.batch(engine.select_keys(&self.keys)?, admit);
         let (now, until) = (engine.now(), engine.deadline());
         let mut state = engine.state.write();
         for key in self.keys.iter().filter(|key| find(&batch.rows, key).is_none()) {

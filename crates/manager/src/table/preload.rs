@@ -6,9 +6,11 @@ use daytank_model::{KeyRange, Result, Row, Selection, StatementKind};
 
 use super::engine::{Engine, Keyed};
 use super::fill::Admit;
+use super::guard::Ticket;
 use super::knowledge::{Coverage, Pass};
+use super::stages::Stage;
 use super::state::State;
-use super::sweep::{Depth, Sweep};
+use super::sweep::Sweep;
 use super::{LoadState, Loading};
 
 /// How many rows go in under one hold of the lock, so that misses and writes get their turn.
@@ -20,42 +22,48 @@ pub(super) type Stop = Option<LoadState>;
 impl<R: Row> Engine<R> {
     /// Starts what the strategy preloads, and waits for it if the strategy says so.
     pub(super) fn load_by_strategy(&self) -> Result<()> {
-        match self.start_by_strategy() {
-            Some(sweep) if self.settings.loading != Loading::Background => sweep.finish(),
-            _ => Ok(()),
-        }
+        let waits = match self.settings.loading {
+            Loading::Full => true,
+            Loading::KeysFirst => self.snapshot_in_use().is_none(),
+            _ => false,
+        };
+        self.start_by_strategy().filter(|_| waits).map_or(Ok(()), |sweep| sweep.finish())
     }
 
     pub(super) fn start_by_strategy(&self) -> Option<Arc<Sweep<R>>> {
-        match self.settings.loading {
-            Loading::Full | Loading::Background => self.start_sweep(Depth::Rows),
-            Loading::KeysFirst => self.start_sweep(Depth::Outlines),
-            Loading::Lazy | Loading::Off => None,
-        }
+        let table = Stage::of(self.settings.loading);
+        let has_head_start = self.settings.has_priority() || self.snapshot_in_use().is_some();
+        self.start_sweep(has_head_start.then_some(Stage::Priority).or(table)?, table)
     }
 
     /// Waits for the preload that is running. An unbounded table starts one if need be; a bounded
     /// one may not fit, so its caller reads it instead.
     pub(super) fn join_preload(&self) -> Result<()> {
         let sweep = match self.account {
-            None => self.start_sweep(Depth::Rows),
+            None => self.start_sweep(Stage::Rows, None),
             Some(_) => self.running_sweep(&self.state.read()),
         };
         sweep.map_or(Ok(()), |sweep| sweep.finish())
     }
 
-    /// The preload that will make the table complete, unless it is so already.
-    fn start_sweep(&self, depth: Depth) -> Option<Arc<Sweep<R>>> {
+    /// Waits for the latest preload, however it ends.
+    pub(super) fn await_sweep(&self) {
+        let sweep = self.state.read().sweep.clone();
+        let _ = sweep.map(|sweep| sweep.finish());
+    }
+
+    /// The preload that is running, or a new one unless the table is complete already.
+    fn start_sweep(&self, first: Stage, table: Option<Stage>) -> Option<Arc<Sweep<R>>> {
         self.expire_rows();
         let mut state = self.state.write();
         let running = self.running_sweep(&state);
         if running.is_some() || state.known.is_complete(self.now()) {
             return running;
         }
-        let sweep = Sweep::new(self, self.begin_pass(&mut state), depth);
+        let sweep = Sweep::new(self, self.begin_pass(&mut state), table);
         state.sweep = Some(sweep.clone());
         drop(state);
-        sweep.start();
+        sweep.start(first);
         Some(sweep)
     }
 
@@ -67,8 +75,9 @@ impl<R: Row> Engine<R> {
     pub(super) fn begin_pass(&self, state: &mut State<R>) -> Pass {
         let pass = state.known.begin_pass(self.deadline());
         self.rows.for_each(|key, row| state.known.learn(key, row.index_values(), true));
-        for key in state.guard.lost_by(state.guard.now()) {
-            self.suspect(state, &key, None);
+        for key in [state.guard.lost_by(state.guard.now()), state.changed_since_snapshot()].concat()
+        {
+            self.suspect(state, &key, self.rows.peek(&key).as_deref());
         }
         self.report_use(state);
         pass
@@ -78,6 +87,7 @@ impl<R: Row> Engine<R> {
     pub(super) fn end_pass(&self, pass: Pass, whole: bool) -> bool {
         let mut state = self.state.write();
         let counted = state.known.is_building(pass);
+        state.warm = None;
         if counted && whole {
             state.known.coverage = Coverage::Complete { until: pass.until };
         } else if counted {
@@ -93,7 +103,16 @@ impl<R: Row> Engine<R> {
         range: &KeyRange<R::Key>,
     ) -> Result<(Keyed<R>, Stop)> {
         let load = self.begin_load();
-        let mut batch = self.batch(self.select(Selection::Range(range))?, Admit::IfRoom);
+        Ok(self.fill_range(pass, load.ticket, self.select(Selection::Range(range))?))
+    }
+
+    pub(super) fn fill_range(
+        &self,
+        pass: Pass,
+        ticket: Ticket,
+        rows: Keyed<R>,
+    ) -> (Keyed<R>, Stop) {
+        let mut batch = self.batch(rows, Admit::IfRoom);
         self.expire_rows();
         let count = batch.rows.len();
         let stop = (0..count).step_by(ROWS_PER_HOLD).find_map(|start| {
@@ -102,10 +121,10 @@ impl<R: Row> Engine<R> {
                 return Some(LoadState::Cancelled);
             }
             let positions = start..count.min(start + ROWS_PER_HOLD);
-            let all_fit = self.fill(&mut state, load.ticket, &mut batch, positions);
+            let all_fit = self.fill(&mut state, ticket, &mut batch, positions);
             (!all_fit || self.is_over_budget()).then(|| self.give_up(&mut state))
         });
-        Ok((batch.rows, stop))
+        (batch.rows, stop)
     }
 
     pub(super) fn load_outlines(
@@ -133,8 +152,9 @@ impl<R: Row> Engine<R> {
             }
             self.report_use(&state);
             // Keys must leave room for rows.
-            let crowded =
-                self.account.as_ref().is_some_and(|own| own.used() > own.budget().limit() / 2);
+            let crowded = self.account.as_ref().is_some_and(|own| {
+                own.used().saturating_sub(self.rows.weight()) > own.budget().limit() / 2
+            });
             (crowded || self.is_over_budget()).then(|| self.give_up(&mut state))
         });
         Ok((outlines.len(), stop))

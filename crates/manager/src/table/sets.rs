@@ -3,7 +3,7 @@
 //! An answer is made of the rows held when the read began and of those fetched during it. It never
 //! needs a moment at which nothing is changing.
 
-use daytank_model::{Result, Row, Selection};
+use daytank_model::{Result, Row};
 
 use super::Rows;
 use super::engine::{Engine, Keyed, Load, has_value};
@@ -50,7 +50,7 @@ impl<R: Row> Engine<R> {
         Some(plan.last.unwrap_or_else(|| Rows::from_keyed(plan.held)))
     }
 
-    fn learn_set(&self, scope: &Scope<R>) -> Result<Rows<R>> {
+    pub(super) fn learn_set(&self, scope: &Scope<R>) -> Result<Rows<R>> {
         if scope.is_none() {
             self.join_preload()?;
         }
@@ -87,7 +87,7 @@ impl<R: Row> Engine<R> {
         }
     }
 
-    fn read_known(&self, scope: &Scope<R>) -> Result<Option<Answer<R>>> {
+    pub(super) fn read_known(&self, scope: &Scope<R>) -> Result<Option<Answer<R>>> {
         self.expire_rows();
         let plan = self.plan(&self.state.read(), scope);
         let Some(Plan { last, mut held, missing, untidy, stamp }) = plan else { return Ok(None) };
@@ -169,39 +169,6 @@ impl<R: Row> Engine<R> {
             None => {}
         }
         self.report_use(&state);
-    }
-
-    /// Queries one index value, and records that its list is complete.
-    fn load_list(&self, value: &R::IndexValue, ticket: Ticket) -> Result<Rows<R>> {
-        let until = self.deadline();
-        let fetched = self.select(Selection::Index(value))?;
-        let mut batch = self.batch(fetched.clone(), Admit::Evicting);
-        let keys = fetched.iter().map(|(key, _)| key.clone()).collect();
-        let mut state = self.state.write();
-        // A list that would take much of the budget is not worth the rows that it would displace.
-        if !state.guard.is_void(ticket) && self.list_fits(fetched.len()) {
-            state.known.lists.complete(value.clone(), keys, until);
-            for key in state.guard.lost_by(ticket) {
-                self.suspect(&mut state, &key, self.rows.peek(&key).as_deref());
-            }
-        }
-        self.fill_all(&mut state, ticket, &mut batch);
-        // A held row that disagrees with what was just read was changed by somebody else.
-        for ((key, row), (_, fresh)) in batch.rows.iter_mut().zip(&fetched) {
-            if !has_value(&**row, value) {
-                batch.spare.extend(self.invalidate_key(&mut state, key));
-                *row = fresh.clone();
-            }
-        }
-        drop(state);
-        Ok(Rows::from_sorted(batch.rows.into_iter().map(|(_, row)| row)))
-    }
-
-    fn list_fits(&self, keys: usize) -> bool {
-        self.account.as_ref().is_none_or(|account| {
-            let cost = account.cost(16 * size_of::<R::Key>()).saturating_mul(keys as u64 / 8);
-            cost <= account.budget().limit() / 4
-        })
     }
 }
 

@@ -3,7 +3,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_memory_cache::Budget;
-use daytank_model::{KeyFeed, RemovalCause, Row, RowSource, RowWriter};
+use daytank_model::{KeyFeed, ObjectStore, RemovalCause, Result, Row, RowSource, RowWriter};
+
+use super::snapshots::Snapshots;
 
 /// When a table's rows are read into memory. Every strategy gives the same answers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -35,7 +37,12 @@ pub struct TableParts<R: Row> {
     pub identity: String,
     /// Describes how rows are read from it. A snapshot with another fingerprint is not used.
     pub fingerprint: String,
+    /// Opens the store for snapshots, unless the builder is given one.
+    pub snapshot_store: Option<OpenStore>,
 }
+
+/// Opens an object store when it is needed.
+pub type OpenStore = Box<dyn Fn() -> Result<Arc<dyn ObjectStore>> + Send + Sync>;
 
 pub(super) type Listener<R> = Box<dyn Fn(&Arc<R>, RemovalCause) + Send + Sync>;
 
@@ -48,6 +55,9 @@ pub(super) struct Settings<R: Row> {
     pub(super) listener: Option<Listener<R>>,
     pub(super) max_staleness: Option<Duration>,
     pub(super) serve_stale: Option<Duration>,
+    pub(super) snapshots: Option<Snapshots>,
+    pub(super) first_keys: Vec<R::Key>,
+    pub(super) first_values: Vec<R::IndexValue>,
 }
 
 impl Loading {
@@ -60,7 +70,20 @@ impl<R: Row> TableParts<R> {
     /// The parts of a read-only table that cannot be watched.
     pub fn new(source: Arc<dyn RowSource<R>>) -> Self {
         let identity = source.name().to_owned();
-        Self { source, writer: None, keys: None, fingerprint: identity.clone(), identity }
+        Self {
+            source,
+            writer: None,
+            keys: None,
+            snapshot_store: None,
+            fingerprint: identity.clone(),
+            identity,
+        }
+    }
+}
+
+impl<R: Row> Settings<R> {
+    pub(super) fn has_priority(&self) -> bool {
+        !(self.first_keys.is_empty() && self.first_values.is_empty())
     }
 }
 
@@ -75,6 +98,9 @@ impl<R: Row> Default for Settings<R> {
             listener: None,
             max_staleness: None,
             serve_stale: None,
+            snapshots: None,
+            first_keys: Vec::new(),
+            first_values: Vec::new(),
         }
     }
 }

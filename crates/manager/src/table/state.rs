@@ -7,6 +7,7 @@ use super::Rows;
 use super::guard::{Guard, Ticket};
 use super::knowledge::Knowledge;
 use super::sweep::Sweep;
+use super::warm::Warm;
 use crate::flight::Flight;
 
 /// The rows that a load by key found.
@@ -24,6 +25,8 @@ pub(super) struct State<R: Row> {
     pub(super) set_flights: HashMap<Scope<R>, (Ticket, Flight<Rows<R>>)>,
     /// The latest preload.
     pub(super) sweep: Option<Arc<Sweep<R>>>,
+    /// The snapshot that a warm restart is reading, until the preload ends.
+    pub(super) warm: Option<Warm<R>>,
     /// Counts the rows that have been evicted, so a reader can tell that its answer is still held.
     pub(super) departures: u64,
 }
@@ -36,6 +39,7 @@ impl<R: Row> State<R> {
             key_flights: HashMap::default(),
             set_flights: HashMap::default(),
             sweep: None,
+            warm: None,
             departures: 0,
         }
     }

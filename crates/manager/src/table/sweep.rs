@@ -7,12 +7,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, StatementKind};
+use daytank_model::{Error, ErrorKind, KeyRange, Result, Row};
 use parking_lot::{Condvar, Mutex};
 
 use super::engine::Engine;
 use super::knowledge::Pass;
 use super::preload::Stop;
+use super::stages::Stage;
 use super::{LoadState, Progress};
 use crate::workers::Workers;
 
@@ -27,17 +28,12 @@ const BACKOFF: [Duration; 4] = [
 /// No new attempt starts after this long, since a caller may be waiting for the error.
 const PATIENCE: Duration = Duration::from_secs(4);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Depth {
-    Rows,
-    Outlines,
-}
-
 pub(super) struct Sweep<R: Row> {
     pub(super) pass: Pass,
     engine: Weak<Engine<R>>,
     workers: Arc<Workers>,
-    depth: Depth,
+    /// The stage in which to read the table, if the snapshot does not cover it.
+    table: Option<Stage>,
     chunk_rows: usize,
     lanes: usize,
     started: Instant,
@@ -55,18 +51,19 @@ struct Status<K> {
 }
 
 impl<R: Row> Sweep<R> {
-    pub(super) fn new(engine: &Engine<R>, pass: Pass, depth: Depth) -> Arc<Self> {
+    pub(super) fn new(engine: &Engine<R>, pass: Pass, table: Option<Stage>) -> Arc<Self> {
         let workers = engine.shared.workers.clone();
         // A small budget should not have to read a large chunk to learn that it is full.
-        let could_fit = engine.account.as_ref().filter(|_| depth == Depth::Rows).map(|account| {
-            (account.budget().limit() / account.cost(size_of::<R>() + 64)).saturating_add(1)
-        });
+        let could_fit =
+            engine.account.as_ref().filter(|_| table != Some(Stage::Outlines)).map(|account| {
+                (account.budget().limit() / account.cost(size_of::<R>() + 64)).saturating_add(1)
+            });
         let could_fit = could_fit.and_then(|rows| rows.try_into().ok()).unwrap_or(usize::MAX);
         let progress = Progress { state: LoadState::Running, ..Progress::default() };
         Arc::new(Self {
             pass,
             engine: engine.me.clone(),
-            depth,
+            table,
             chunk_rows: engine.settings.chunk_rows.min(could_fit),
             lanes: engine.settings.preload_threads.min(workers.threads()),
             workers,
@@ -76,8 +73,8 @@ impl<R: Row> Sweep<R> {
         })
     }
 
-    pub(super) fn start(self: &Arc<Self>) {
-        self.queue(None);
+    pub(super) fn start(self: &Arc<Self>, stage: Stage) {
+        self.queue(stage, None);
     }
 
     pub(super) fn progress(&self) -> Progress {
@@ -118,55 +115,47 @@ impl<R: Row> Sweep<R> {
         self.changed.notify_all();
     }
 
-    fn queue(self: &Arc<Self>, after: Option<R::Key>) {
+    fn queue(self: &Arc<Self>, stage: Stage, after: Option<R::Key>) {
         let sweep = self.clone();
-        if let Err(error) = self.workers.spawn(move || sweep.run(after)) {
-            self.job_done(Some(LoadState::Failed(error)));
+        if let Err(error) = self.workers.spawn(move || sweep.run(stage, after)) {
+            self.job_done(stage, Some(LoadState::Failed(error)));
         }
     }
 
-    fn run(self: Arc<Self>, after: Option<R::Key>) {
-        let outcome = catch_unwind(AssertUnwindSafe(|| self.load_chunk(after)))
+    fn run(self: Arc<Self>, stage: Stage, after: Option<R::Key>) {
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.load_chunk(stage, after)))
             .unwrap_or_else(|_| Err(Error::new(ErrorKind::Panicked, "loading a chunk panicked")));
-        self.job_done(outcome.unwrap_or_else(|error| match error.kind() {
-            ErrorKind::Cancelled => Some(LoadState::Cancelled),
-            _ => Some(LoadState::Failed(error)),
-        }));
+        self.job_done(
+            stage,
+            outcome.unwrap_or_else(|error| match error.kind() {
+                ErrorKind::Cancelled => Some(LoadState::Cancelled),
+                _ => Some(LoadState::Failed(error)),
+            }),
+        );
     }
 
-    fn load_chunk(self: &Arc<Self>, after: Option<R::Key>) -> Result<Stop> {
-        let through = self.attempt(|engine| engine.split(after.as_ref(), self.chunk_rows))?;
+    fn load_chunk(self: &Arc<Self>, stage: Stage, after: Option<R::Key>) -> Result<Stop> {
+        let split = |engine: &Engine<R>| engine.split_stage(stage, after.as_ref(), self.chunk_rows);
+        let through = if stage.is_ranged() { self.attempt(split)? } else { None };
         if let Some(through) = &through {
-            self.offer(through.clone());
+            self.offer(stage, through.clone());
             if after.is_none() {
-                self.attempt(|engine| Ok(self.estimate(engine)))?;
+                let expected = self.attempt(|engine| Ok(engine.prepare_stage(stage)))?;
+                self.status.lock().progress.expected_rows = expected;
             }
         }
         let range = KeyRange { after, through };
-        let (rows, stop) = self.attempt(|engine| match self.depth {
-            Depth::Rows => {
-                engine.load_range(self.pass, &range).map(|(rows, stop)| (rows.len(), stop))
-            }
-            Depth::Outlines => engine.load_outlines(self.pass, &range),
-        })?;
+        let (rows, stop) = self.attempt(|engine| engine.run_stage(stage, self.pass, &range))?;
         self.status.lock().progress.rows += rows as u64;
         Ok(stop)
     }
 
-    fn estimate(&self, engine: &Engine<R>) {
-        let rows = engine.meter.timed(StatementKind::Split, || engine.parts.source.estimate_rows());
-        self.status.lock().progress.expected_rows = rows;
-        if let (Some(rows), None, Depth::Rows) = (rows, &engine.account, self.depth) {
-            engine.rows.reserve(rows.try_into().unwrap_or(0));
-        }
-    }
-
-    fn offer(self: &Arc<Self>, after: R::Key) {
+    fn offer(self: &Arc<Self>, stage: Stage, after: R::Key) {
         let mut status = self.status.lock();
         if status.jobs < self.lanes {
             status.jobs += 1;
             drop(status);
-            self.queue(Some(after));
+            self.queue(stage, Some(after));
         } else {
             status.waiting = Some(after);
         }
@@ -195,24 +184,33 @@ impl<R: Row> Sweep<R> {
         }
     }
 
-    fn job_done(self: &Arc<Self>, stop: Stop) {
+    fn job_done(self: &Arc<Self>, stage: Stage, stop: Stop) {
         stop.into_iter().for_each(|why| self.stop(why));
         let mut status = self.status.lock();
         if let (Some(after), None) = (status.waiting.take(), &status.stop) {
             drop(status);
-            return self.queue(Some(after));
+            return self.queue(stage, Some(after));
         }
         status.jobs -= 1;
         if status.jobs == 0 {
             let stop = status.stop.clone();
             drop(status);
-            self.conclude(stop);
+            self.end_stage(stage, stop);
         }
     }
 
-    fn conclude(&self, stop: Stop) {
+    fn end_stage(self: &Arc<Self>, stage: Stage, stop: Stop) {
         let Some(engine) = self.engine.upgrade() else { return };
-        let counted = engine.end_pass(self.pass, stop.is_none());
+        if let (Some(next), None) = (engine.next_stage(stage, self.table), &stop) {
+            let mut status = self.status.lock();
+            status.jobs = 1;
+            if next.is_ranged() {
+                status.progress.rows = 0;
+            }
+            drop(status);
+            return self.start(next);
+        }
+        let counted = engine.end_pass(self.pass, stop.is_none() && stage.completes());
         let state =
             stop.unwrap_or(if counted { LoadState::Finished } else { LoadState::Cancelled });
         let (name, rows, took) = (&engine.name, self.progress().rows, self.started.elapsed());

@@ -1,0 +1,31 @@
+//! Adds up the heap bytes of a struct's fields.
+
+use proc_macro2::TokenStream;
+use quote::{ToTokens, quote};
+use syn::{Data, DeriveInput, Error, Path, Result, Type};
+
+/// The `HeapSize` derive.
+pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
+    let (name, Data::Struct(data), true) =
+        (&input.ident, &input.data, input.generics.params.is_empty())
+    else {
+        return Err(Error::new(
+            input.ident.span(),
+            "`HeapSize` derives for a struct without generics",
+        ));
+    };
+    let fields = data.fields.members().zip(&data.fields);
+    let total = sum(fields.map(|(member, field)| (member, &field.ty, None)));
+    Ok(quote!(impl __d::HeapSize for #name { fn heap_size(&self) -> usize { #total } }))
+}
+
+/// The sum over fields, each with its type and perhaps the user's own function for it.
+pub(crate) fn sum<'a>(
+    fields: impl Iterator<Item = (impl ToTokens, &'a Type, Option<&'a Path>)>,
+) -> TokenStream {
+    let sizes = fields.map(|(name, ty, own)| match own {
+        Some(own) => quote!(#own(&self.#name)),
+        None => quote!((<__d::TypeProbe<#ty>>::HEAP_SIZE)(&self.#name)),
+    });
+    quote!(0usize #(.saturating_add(#sizes))*)
+}

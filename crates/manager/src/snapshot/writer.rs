@@ -1,0 +1,157 @@
+use std::sync::Arc;
+
+use daytank_model::{Cursor, ObjectChange, ObjectMeta, Result, Row};
+use foldhash::HashMap;
+
+use super::Shelf;
+use super::format::{self, Chunk, MANIFEST, Manifest};
+
+/// A `get` reads and checks one whole chunk, so they are kept small.
+const CHUNK_BYTES: usize = 60 << 10;
+/// How much goes to the store in one write.
+const WRITE_BYTES: usize = 4 << 20;
+const KEYS_PER_BUCKET: usize = 8192;
+
+/// What a snapshot is made from. [`Manifest`] says what the fields mean.
+pub(crate) struct Contents<R: Row> {
+    pub(crate) cursor: Cursor,
+    pub(crate) horizon: Cursor,
+    /// In key order.
+    pub(crate) rows: Vec<(R::Key, Arc<R>)>,
+    /// The keys that the rows leave out, if the table's set of keys is known.
+    pub(crate) missing: Option<Vec<R::Key>>,
+    pub(crate) hottest: Vec<R::Key>,
+}
+
+struct Writer<'s, R: Row> {
+    shelf: &'s Shelf<R>,
+    generation: String,
+    queued: Vec<(String, Vec<u8>)>,
+    queued_bytes: usize,
+}
+
+impl<R: Row> Shelf<R> {
+    /// Replaces the snapshot. Until the last step, the old one stands.
+    pub(crate) fn write(&self, contents: &Contents<R>, unix_millis: u64) -> Result<()> {
+        // The clock may have been set back since the last one.
+        let previous = self.current_generation()?;
+        let last = previous.and_then(|name| u64::from_str_radix(name.get(..16)?, 16).ok());
+        let time = unix_millis.max(last.map_or(0, |last| last.saturating_add(1)));
+        let generation = format!("{time:016x}-{:016x}", fastrand::u64(..));
+        let mut writer = Writer {
+            shelf: self,
+            generation: generation.clone(),
+            queued: Vec::new(),
+            queued_bytes: 0,
+        };
+        let manifest = writer.write_parts(contents).inspect_err(|_| {
+            let _ = self.remove(|name| name == generation);
+        })?;
+        // Another process may have finished a later snapshot meanwhile, and removed this one's parts.
+        if self.current_generation()?.is_some_and(|current| current > generation) {
+            return self.remove(|name| name == generation);
+        }
+        let bytes = manifest.to_bytes()?;
+        self.store
+            .write(&self.set, &[ObjectChange::Put(MANIFEST, &bytes, ObjectMeta::default())])?;
+        self.remove(|name| *name < *generation)
+    }
+
+    fn current_generation(&self) -> Result<Option<String>> {
+        let stored = self.store.read(&self.set, MANIFEST)?;
+        Ok(stored
+            .and_then(|stored| Manifest::from_bytes(&stored.value).ok())
+            .map(|found| found.generation))
+    }
+
+    fn remove(&self, is_doomed: impl Fn(&str) -> bool) -> Result<()> {
+        let mut doomed = Vec::new();
+        self.store.scan(&self.set, &mut |object| {
+            if object.key.split_once('/').is_some_and(|(generation, _)| is_doomed(generation)) {
+                doomed.push(object.key);
+            }
+        })?;
+        doomed.chunks(256).try_for_each(|names| {
+            let changes: Vec<_> = names.iter().map(|name| ObjectChange::Remove(name)).collect();
+            self.store.write(&self.set, &changes).map(drop)
+        })
+    }
+}
+
+impl<R: Row> Writer<'_, R> {
+    fn write_parts(&mut self, contents: &Contents<R>) -> Result<Manifest> {
+        let keys = &self.shelf.codec.key;
+        let missing = format::pack_all(keys, contents.missing.iter().flatten())?;
+        let hottest = format::pack_all(keys, &contents.hottest)?;
+        let complete = contents.missing.is_some();
+        let manifest = Manifest {
+            fingerprint: self.shelf.fingerprint,
+            generation: self.generation.clone(),
+            cursor: contents.cursor.as_str().to_owned(),
+            horizon: contents.horizon.as_str().to_owned(),
+            complete,
+            chunks: self.write_rows(&contents.rows)?,
+            buckets: if complete { self.write_index(&contents.rows)? } else { Vec::new() },
+            key_lists: [self.put('k', 0, missing)?, self.put('k', 1, hottest)?],
+        };
+        self.flush().map(|()| manifest)
+    }
+
+    fn write_rows(&mut self, rows: &[(R::Key, Arc<R>)]) -> Result<Vec<Chunk>> {
+        let codec = &self.shelf.codec;
+        let (mut chunks, mut bytes, mut one, mut count) = (Vec::new(), Vec::new(), Vec::new(), 0);
+        for (at, (key, row)) in rows.iter().enumerate() {
+            one.clear();
+            (codec.row.pack)(row, &mut one)?;
+            format::append(&one, &mut bytes)?;
+            count += 1;
+            if bytes.len() >= CHUNK_BYTES || at + 1 == rows.len() {
+                let checksum = self.put('r', chunks.len(), std::mem::take(&mut bytes))?;
+                let last_key = format::pack_all(&codec.key, [key])?;
+                chunks.push(Chunk { checksum, rows: std::mem::take(&mut count), last_key });
+            }
+        }
+        Ok(chunks)
+    }
+
+    fn write_index(&mut self, rows: &[(R::Key, Arc<R>)]) -> Result<Vec<u64>> {
+        let mut lists: HashMap<R::IndexValue, Vec<u8>> = HashMap::default();
+        for (key, row) in rows {
+            for value in row.index_values() {
+                (self.shelf.codec.key.pack)(key, lists.entry(value).or_default())?;
+            }
+        }
+        let count = (rows.len() * R::INDEXES).div_ceil(KEYS_PER_BUCKET);
+        let mut buckets = vec![Vec::new(); count];
+        for (value, keys) in lists {
+            let hash = format::value_hash(&value);
+            let bucket = &mut buckets[(hash % count as u64) as usize];
+            format::append(&[&hash.to_le_bytes()[..], &keys].concat(), bucket)?;
+        }
+        buckets
+            .into_iter()
+            .enumerate()
+            .map(|(number, bytes)| self.put('i', number, bytes))
+            .collect()
+    }
+
+    /// Queues an object, and returns its checksum.
+    fn put(&mut self, kind: char, number: usize, bytes: Vec<u8>) -> Result<u64> {
+        let checksum = format::checksum(&bytes);
+        self.queued_bytes += bytes.len();
+        self.queued.push((format::object_name(&self.generation, kind, number), bytes));
+        if self.queued_bytes >= WRITE_BYTES {
+            self.flush()?;
+        }
+        Ok(checksum)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let queued = std::mem::take(&mut self.queued);
+        self.queued_bytes = 0;
+        let puts = queued
+            .iter()
+            .map(|(name, bytes)| ObjectChange::Put(name, bytes, ObjectMeta::default()));
+        self.shelf.store.write(&self.shelf.set, &puts.collect::<Vec<_>>()).map(drop)
+    }
+}

@@ -1,0 +1,170 @@
+//! Turns rows into bytes for snapshots.
+//!
+//! A row is encoded field by field, so its own serde attributes cannot drop or reorder anything,
+//! and it needs no serde derive. Numbers, text, bytes and dates are bincode. Any other type is
+//! MessagePack with field names, inside a bincode byte string, since bincode cannot decode JSON
+//! values, tagged enums or skipped fields.
+
+use std::any::{Any, type_name};
+use std::fmt;
+
+use bincode::config::standard;
+use bincode::{BorrowDecode, Encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Error, ErrorKind, Result, Row};
+
+/// Encodes and decodes the rows, keys and index values of one model.
+#[non_exhaustive]
+pub struct RowCodec<R: Row> {
+    /// The name and type of each field. Bytes written under another layout must not be decoded.
+    pub layout: String,
+    /// For whole rows.
+    pub row: Packer<R>,
+    /// For keys.
+    pub key: Packer<R::Key>,
+    /// For index values.
+    pub index_value: Packer<R::IndexValue>,
+}
+
+/// The two directions of one type's encoding.
+pub struct Packer<T> {
+    /// Appends a value's bytes.
+    pub pack: fn(&T, &mut Vec<u8>) -> Result<()>,
+    /// Takes one value off the front of some bytes.
+    pub unpack: fn(&mut &[u8]) -> Result<T>,
+}
+
+/// A field type that can be encoded: any with serde's traits. `M` is unused. It lets the derive
+/// name this bound for a type that may not meet it.
+pub trait Pack<M = ()>: Sized {
+    /// See [`Packer::pack`].
+    fn pack(&self, out: &mut Vec<u8>) -> Result<()>;
+    /// See [`Packer::unpack`].
+    fn unpack(input: &mut &[u8]) -> Result<Self>;
+}
+
+impl<R: Row> RowCodec<R> {
+    /// A codec from its parts.
+    pub fn new(
+        layout: String,
+        row: Packer<R>,
+        key: Packer<R::Key>,
+        index_value: Packer<R::IndexValue>,
+    ) -> Self {
+        Self { layout, row, key, index_value }
+    }
+}
+
+/// Lists the types with a direct encoding, each with the bincode value that it is sent as and the
+/// way back. The type tests fold away at compile time.
+macro_rules! direct_types {
+    ($($(#[$gate:meta])* $ty:ty: $value:ident => $sent:expr, $read:ty => $back:expr;)+) => {
+        impl<T: Serialize + DeserializeOwned + 'static, M> Pack<M> for T {
+            #[inline]
+            fn pack(&self, out: &mut Vec<u8>) -> Result<()> {
+                $($(#[$gate])* if let Some($value) = (self as &dyn Any).downcast_ref::<$ty>() {
+                    return put($sent, out);
+                })+
+                pack_described(self, out)
+            }
+
+            #[inline]
+            fn unpack(input: &mut &[u8]) -> Result<Self> {
+                let mut found = None::<T>;
+                $($(#[$gate])* if let Some(slot) = (&mut found as &mut dyn Any).downcast_mut::<Option<$ty>>() {
+                    let $value: $read = take(input)?;
+                    *slot = $back;
+                    return found.ok_or_else(undecodable::<T>);
+                })+
+                unpack_described(input)
+            }
+        }
+    };
+}
+
+direct_types! {
+    bool: value => value, bool => Some(value);
+    i16: value => value, i16 => Some(value);
+    i32: value => value, i32 => Some(value);
+    i64: value => value, i64 => Some(value);
+    u32: value => value, u32 => Some(value);
+    u64: value => value, u64 => Some(value);
+    f32: value => value, f32 => Some(value);
+    f64: value => value, f64 => Some(value);
+    String: text => text, &str => Some(text.to_owned());
+    Vec<u8>: bytes => bytes, &[u8] => Some(bytes.to_vec());
+    #[cfg(feature = "chrono")]
+    chrono::NaiveDate: date => (chrono::Datelike::year(date), chrono::Datelike::ordinal(date)),
+        (i32, u32) => chrono::NaiveDate::from_yo_opt(date.0, date.1);
+    #[cfg(feature = "chrono")]
+    chrono::NaiveDateTime: time => (time.and_utc().timestamp(), time.and_utc().timestamp_subsec_nanos()),
+        (i64, u32) => chrono::DateTime::from_timestamp(time.0, time.1).map(|utc| utc.naive_utc());
+}
+
+/// Part of every layout, since the feature changes how dates are encoded.
+pub const ENCODING: &str = if cfg!(feature = "chrono") { "1+chrono" } else { "1" };
+
+/// Encodes an `Option` apart from its value, which keeps a JSON `null` distinct from SQL's NULL.
+#[inline]
+pub fn pack_option<T: Pack<M>, M>(value: &Option<T>, out: &mut Vec<u8>) -> Result<()> {
+    put(value.is_some(), out)?;
+    value.as_ref().map_or(Ok(()), |value| value.pack(out))
+}
+
+/// The reverse of [`pack_option`].
+#[inline]
+pub fn unpack_option<T: Pack<M>, M>(input: &mut &[u8]) -> Result<Option<T>> {
+    take::<bool>(input)?.then(|| T::unpack(input)).transpose()
+}
+
+fn pack_described<T: Serialize>(value: &T, out: &mut Vec<u8>) -> Result<()> {
+    let mut bytes = Vec::new();
+    let mut writer = rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable();
+    value.serialize(&mut writer).map_err(|_| unencodable::<T>())?;
+    put(&bytes, out)
+}
+
+fn unpack_described<T: DeserializeOwned>(input: &mut &[u8]) -> Result<T> {
+    let mut reader =
+        rmp_serde::Deserializer::from_read_ref(take::<&[u8]>(input)?).with_human_readable();
+    reader.set_max_depth(256);
+    T::deserialize(&mut reader).map_err(|_| undecodable::<T>())
+}
+
+#[inline]
+fn put<T: Encode>(value: T, out: &mut Vec<u8>) -> Result<()> {
+    bincode::encode_into_std_write(value, out, standard()).map(drop).map_err(|_| unencodable::<T>())
+}
+
+/// Text and bytes are borrowed, so a false length is an error and never a large allocation.
+#[inline]
+fn take<'a, T: BorrowDecode<'a, ()>>(input: &mut &'a [u8]) -> Result<T> {
+    let (value, length) =
+        bincode::borrow_decode_from_slice(input, standard()).map_err(|_| undecodable::<T>())?;
+    *input = &input[length..];
+    Ok(value)
+}
+
+#[cold]
+fn unencodable<T>() -> Error {
+    Error::new(ErrorKind::Encoding, format!("a {} cannot be encoded", type_name::<T>()))
+}
+
+#[cold]
+fn undecodable<T>() -> Error {
+    Error::new(ErrorKind::Encoding, format!("the bytes are not a {}", type_name::<T>()))
+}
+
+impl<R: Row> fmt::Debug for RowCodec<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RowCodec").field("layout", &self.layout).finish_non_exhaustive()
+    }
+}
+
+impl<T> fmt::Debug for Packer<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Packer<{}>", type_name::<T>())
+    }
+}

@@ -56,10 +56,13 @@ macro_rules! on_backend {
 pub(crate) use on_backend;
 
 impl Database {
-    /// Opens a `postgres://` or `postgresql://` URL, or else an SQLite path or URL.
+    /// Opens a `postgres://` or `postgresql://` URL or libpq's `key=value` pairs, or else an SQLite path or URL.
     pub fn open(url: &str, settings: ConnectionSettings) -> Result<Self> {
         match url.split_once("://").map(|(scheme, _)| scheme) {
             Some("postgres" | "postgresql") => Self::postgres(url, settings),
+            None if ["host=", "dbname=", "password="].iter().any(|pair| url.contains(pair)) => {
+                Self::postgres(url, settings)
+            }
             None | Some("sqlite" | "file") => Self::sqlite(url, settings),
             Some(_) => Err(Error::new(
                 ErrorKind::Configuration,
@@ -95,6 +98,11 @@ impl Database {
     /// The most connections that the pool holds.
     pub fn pool_size(&self) -> u32 {
         on_backend!(self, links => links.main.pool_size())
+    }
+
+    /// Whether statements run in this process, so that a thread never waits for one.
+    pub fn is_embedded(&self) -> bool {
+        on_backend!(self, links => links.is_embedded())
     }
 
     /// Checks a model against its table, and returns the means to read, write and follow it.
@@ -137,6 +145,10 @@ impl Database {
 }
 
 impl<DB: Dialect> Links<DB> {
+    fn is_embedded(&self) -> bool {
+        DB::EMBEDDED
+    }
+
     pub(crate) fn new(main: Arc<Link<DB>>) -> Self {
         Self { log: Arc::new(ChangeLog::new(&main)), main }
     }

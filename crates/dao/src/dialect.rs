@@ -35,6 +35,11 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
     /// Ends a `SELECT` that locks its rows.
     const FOR_UPDATE: &'static str;
 
+    /// `begin`, with a limit that the server itself puts on each statement of the transaction.
+    fn begin_limited(begin: &str, _limit: Duration) -> String {
+        begin.to_owned()
+    }
+
     /// Connects, and gets the connection ready for use.
     fn connect(url: &str, timeout: Duration) -> Result<Self::Connection>;
 
@@ -46,12 +51,12 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
     /// Quotes a name.
     fn quote(name: &str) -> String;
 
-    /// Reads one value of a user's row.
-    #[inline]
+    /// Reads one value of a user's row. The raw value is large, and is lent to save moving it.
+    #[inline(always)]
     fn read<ST: 'static, T: FromSql<ST, Self> + 'static>(
-        raw: Option<Self::RawValue<'_>>,
+        raw: &mut Option<Self::RawValue<'_>>,
     ) -> deserialize::Result<T> {
-        T::from_nullable_sql(raw)
+        T::from_nullable_sql(raw.take())
     }
 
     /// Binds a `BIGINT`.
@@ -144,8 +149,8 @@ macro_rules! scalar_methods {
             $crate::table::field::bound::<diesel::sql_types::$sql, _, _>(value)
         }
 
-        fn $read(raw: Option<Self::RawValue<'_>>) -> diesel::deserialize::Result<$rust> {
-            Self::read::<diesel::sql_types::$sql, _>(raw)
+        fn $read(mut raw: Option<Self::RawValue<'_>>) -> diesel::deserialize::Result<$rust> {
+            Self::read::<diesel::sql_types::$sql, _>(&mut raw)
         }
     };
 }

@@ -57,6 +57,12 @@ impl Dialect for Pg {
         })
     }
 
+    /// A statement that is only given up on here would keep waiting there, with its locks.
+    fn begin_limited(begin: &str, limit: Duration) -> String {
+        let millis = (limit.as_millis() * 9 / 10).clamp(1, i32::MAX as u128);
+        format!("{begin}; SET LOCAL statement_timeout = {millis}")
+    }
+
     fn quote(name: &str) -> String {
         format!("\"{}\"", name.replace('"', "\"\""))
     }

@@ -66,9 +66,7 @@ where
     }
 
     fn run(&self, database: &Database) -> Result<(Vec<T>, Vec<String>)> {
-        let (mut session, ()) = database.link::<C>()?.start(|conn| {
-            Manager::begin_transaction_sql(conn, C::Dialect::BEGIN_READ).map_err(statement_failed)
-        })?;
+        let mut session = database.link::<C>()?.begin(C::Dialect::BEGIN_READ)?;
         let mut read = || {
             let mut tables = C::Dialect::tables_planned(session.lend()?, &*self.0)?;
             let rows = Self(self.0.clone(), PhantomData)

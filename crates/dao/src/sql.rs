@@ -79,7 +79,7 @@ impl<DB: Dialect> Sql<DB> {
     }
 
     pub(crate) fn load<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Vec<T>> {
-        load::<DB, T>(conn, self)
+        rows::<DB, T>(conn, self)?.collect()
     }
 
     pub(crate) fn first<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Option<T>> {
@@ -87,12 +87,13 @@ impl<DB: Dialect> Sql<DB> {
     }
 }
 
-pub(crate) fn load<DB: Dialect, T: FromRow<DB>>(
-    conn: &mut DB::Connection,
-    query: impl Query<SqlType = Untyped> + QueryFragment<DB> + QueryId,
-) -> Result<Vec<T>> {
+/// Runs a query, and reads each row as it is asked for.
+pub(crate) fn rows<'a, DB: Dialect, T: FromRow<DB>>(
+    conn: &'a mut DB::Connection,
+    query: impl Query<SqlType = Untyped> + QueryFragment<DB> + QueryId + 'a,
+) -> Result<impl Iterator<Item = Result<T>>> {
     let cursor = conn.load(query).map_err(statement_failed)?;
-    cursor.map(|row| T::from_row(&row.map_err(statement_failed)?)).collect()
+    Ok(cursor.map(|row| T::from_row(&row.map_err(statement_failed)?)))
 }
 
 /// Runs statements that bind nothing and return nothing.

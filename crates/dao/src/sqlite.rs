@@ -59,9 +59,9 @@ impl Dialect for Sqlite {
         format!("`{}`", name.replace('`', "``"))
     }
 
-    #[inline]
+    #[inline(always)]
     fn read<ST: 'static, T: FromSql<ST, Self> + 'static>(
-        raw: Option<Self::RawValue<'_>>,
+        raw: &mut Option<Self::RawValue<'_>>,
     ) -> deserialize::Result<T> {
         values::read(raw)
     }

@@ -20,6 +20,7 @@ pub struct DaytankBuilder {
     connect: Option<Connect>,
     connections: ConnectionSettings,
     manager: ManagerSettings,
+    threads: Option<usize>,
     snapshot_file: Option<PathBuf>,
     pub(crate) config: Config,
 }
@@ -57,9 +58,9 @@ impl DaytankBuilder {
     }
 
     /// Preloads on at most this many threads, for all tables together. The default is one for each
-    /// core. It is held below the pool's size, so that a connection stays free for reads.
+    /// core on SQLite, and two on PostgreSQL. It is held below the pool's size, so that a connection stays free for reads.
     pub fn threads(mut self, threads: usize) -> Self {
-        self.manager.threads = threads;
+        self.threads = Some(threads);
         self
     }
 
@@ -88,7 +89,10 @@ impl DaytankBuilder {
             Error::new(ErrorKind::Configuration, "no database is set: give a url or a pool")
         })?;
         let (database, mut manager) = (connect(self.connections)?, self.manager);
-        manager.threads = manager.threads.min((database.pool_size() as usize - 1).max(1));
+        // A thread that loads from a server spends half of its time waiting for it.
+        let usual = (manager.threads * if database.is_embedded() { 1 } else { 2 }).min(1024);
+        manager.threads =
+            self.threads.unwrap_or(usual).min((database.pool_size() as usize - 1).max(1));
         manager.feed = Some(database.change_feed());
         self.config.check(&database)?;
         let (clock, config) = (manager.clock.clone(), self.config.into());

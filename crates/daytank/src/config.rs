@@ -151,6 +151,9 @@ impl DaytankBuilder {
     pub fn config(mut self, config: Config) -> Self {
         let database = &config.database;
         pass_on!(self, database; pool_size, threads, poll_interval, connection_timeout, statement_timeout);
+        if let Some(path) = &database.snapshot_file {
+            self = self.snapshot_file(path);
+        }
         if let Some(url) = database.url_with_credentials() {
             self = self.url(url);
         }

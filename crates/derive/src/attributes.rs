@@ -28,9 +28,13 @@ pub(crate) struct FieldAttributes {
 
 impl StructAttributes {
     pub(crate) fn parse(attributes: &[Attribute]) -> Result<Self> {
-        let mut found = Self::default();
+        let (mut found, mut base_query) = (Self::default(), None);
         for_each(attributes, "diesel", |name, meta| match name {
             "table_name" => once(&mut found.table, meta),
+            "base_query" => {
+                base_query = Some(meta.error("`Cached` does not read this: repeat its condition as `#[daytank(filter = ..)]`"));
+                skip(meta)
+            }
             "primary_key" => names(meta).map(|names| found.primary_key = names),
             _ => skip(meta),
         })?;
@@ -44,14 +48,18 @@ impl StructAttributes {
             )),
         }
         })?;
-        Ok(found)
+        base_query.filter(|_| found.filter.is_none()).map_or(Ok(found), Err)
     }
 }
 
 impl FieldAttributes {
     pub(crate) fn parse(attributes: &[Attribute]) -> Result<Self> {
-        let mut found = Self::default();
+        let (mut found, mut skipped) = (Self::default(), Vec::new());
         for_each(attributes, "diesel", |name, meta| match name {
+            "skip_insertion" | "skip_update" => {
+                skipped.push(name.to_owned());
+                Ok(())
+            }
             "column_name" => column_name(meta).map(|column| found.column = Some(column)),
             "serialize_as" => once(&mut found.serialize_as, meta),
             "deserialize_as" => once(&mut found.deserialize_as, meta),
@@ -77,6 +85,12 @@ impl FieldAttributes {
             }
             Ok(())
         })?;
+        found.role = found.role.or(match &skipped[..] {
+            [] => None,
+            [only] if only == "skip_insertion" => Some("Default"),
+            [_] => Some("Fixed"),
+            _ => Some("Generated"),
+        });
         Ok(found)
     }
 

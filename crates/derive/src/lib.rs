@@ -13,8 +13,8 @@ use quote::quote;
 
 /// Makes a Diesel model cacheable. The model must also derive `Queryable`.
 ///
-/// It reads Diesel's own `table_name`, `primary_key`, `column_name`, `serialize_as` and
-/// `deserialize_as` attributes, and these:
+/// It reads Diesel's own `table_name`, `primary_key`, `column_name`, `serialize_as`,
+/// `deserialize_as`, `skip_insertion` and `skip_update` attributes, and these:
 ///
 /// | `#[daytank(..)]` | On | Meaning |
 /// |---|---|---|

@@ -17,6 +17,7 @@ pub(crate) struct Model {
     pub(crate) fields: Vec<Field>,
     /// Positions in `fields`.
     pub(crate) key: Vec<usize>,
+    pub(crate) primary_key: Vec<Ident>,
     pub(crate) indexes: Vec<Vec<usize>>,
     pub(crate) filter: Option<Expr>,
     pub(crate) heap_size: Option<Path>,
@@ -50,6 +51,11 @@ impl Model {
             fields: fields.collect::<Result<_>>()?,
             table,
             key: Vec::new(),
+            primary_key: if attributes.primary_key.is_empty() {
+                vec![format_ident!("id")]
+            } else {
+                attributes.primary_key.clone()
+            },
             indexes: Vec::new(),
             filter: attributes.filter,
             heap_size: attributes.heap_size,

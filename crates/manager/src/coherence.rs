@@ -8,4 +8,4 @@ mod registry;
 pub(crate) use follower::{Follower, Watcher};
 pub use health::Health;
 pub(crate) use lease::{DEFAULT_MAX_STALENESS, Lease};
-pub(crate) use registry::{Group, Member, Registry};
+pub(crate) use registry::{DOUBT, Group, Member, Registry};

@@ -98,7 +98,10 @@ impl Manager {
 
     /// Makes every cache drop what it holds, for a change that Daytank cannot see.
     pub fn invalidate_all(&self) {
-        self.0.registry.forget_all();
+        let _ = logged("manager", "invalidate_all", String::new, done, || {
+            self.0.registry.forget_all();
+            Ok(())
+        });
     }
 
     /// How the watched caches stand.

@@ -14,7 +14,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use daytank_memory_cache::{Account, Adaptive, Budget, NewEntry, Tier, TierSettings, janitor};
-use daytank_model::{Error, ErrorKind, HeapSize, Result, StatementKind, TableStats};
+use daytank_model::{Error, ErrorKind, HeapSize, Moment, Result, StatementKind, TableStats};
 use parking_lot::Mutex;
 
 use self::dependency::Dependency;
@@ -52,6 +52,8 @@ struct Results {
     settings: QuerySettings,
     shared: Arc<Shared>,
     clears: AtomicU64,
+    /// Until when a commit of unknown outcome, to any table, may still land.
+    doubted_until: Mutex<Moment>,
     tables: Mutex<HashMap<String, Arc<Dependency>>>,
     flights: Mutex<Flights>,
     /// Held while the entries change and their weight is reported.
@@ -107,6 +109,7 @@ impl QueryResults {
             settings,
             shared,
             clears: AtomicU64::new(0),
+            doubted_until: Mutex::default(),
             tables: Mutex::default(),
             flights: Mutex::default(),
             writing: Mutex::default(),
@@ -138,7 +141,7 @@ impl QueryResults {
 
     /// Drops every result.
     pub fn clear(&self) {
-        self.0.forget();
+        self.0.forget(false);
     }
 
     /// What the cache holds and has done. Its `rows_held` counts results.
@@ -214,7 +217,9 @@ impl Results {
         rows.shrink_to_fit();
         let fixed = Tier::<Key, Arc<Entry>>::ENTRY_OVERHEAD + size_of::<Entry>() + 128;
         let weight = self.account.cost(fixed + 2 * key.1.heap_size() + rows.heap_size());
-        let clears = tables.iter().all(|table| !table.group.is_doubted(began)).then_some(clears);
+        let doubted = began < *self.doubted_until.lock()
+            || tables.iter().any(|table| table.group.is_doubted(began));
+        let clears = (!doubted).then_some(clears);
         let entry =
             Arc::new(Entry { rows: Box::new(Arc::<[T]>::from(rows)), tables, ticket, clears });
         if self.is_unchanged(&entry) && weight <= self.account.budget().limit() {

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use daytank_model::{ErrorKind, Result, Row, SourceTransaction};
@@ -16,7 +17,7 @@ pub struct Transaction {
     pub(crate) source: Box<dyn SourceTransaction>,
     pub(crate) tables: Vec<Box<dyn Pending>>,
     /// Whether statements ran that may have changed any table.
-    opaque: bool,
+    pub(crate) opaque: bool,
 }
 
 /// What a transaction has done to one table cache's rows.
@@ -66,11 +67,18 @@ impl Transaction {
             Err(error) if error.kind() == ErrorKind::UnknownOutcome => Ending::Unknown,
             Err(_) => Ending::Failed,
         };
-        tables.into_iter().for_each(|table| table.settle(ending));
+        // Weighing a row runs user code, whose panic must not leave the other caches uninformed.
+        let settle =
+            |table: Box<dyn Pending>| catch_unwind(AssertUnwindSafe(|| table.settle(ending)));
+        let panics: Vec<_> = tables.into_iter().map(settle).filter_map(Result::err).collect();
         if opaque {
-            Registry::catch_up(&shared.registry.members(), &shared.follower);
+            Registry::catch_up(
+                &shared.registry.members(),
+                &shared.follower,
+                ending == Ending::Unknown,
+            );
         }
-        outcome
+        panics.into_iter().next().map_or(outcome, |panic| resume_unwind(panic))
     }
 }
 

@@ -2,31 +2,40 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
+use thread_local::ThreadLocal;
 
 /// How many cache lines a striped structure spreads its threads over.
 pub(crate) const STRIPES: usize = 16;
 
-/// A count that many threads raise without sharing a cache line.
+/// A count that many threads raise, each in a cell of its own, with no atomic write.
 #[derive(Debug, Default)]
 pub struct Counter {
-    stripes: Box<[CachePadded<AtomicU64>; STRIPES]>,
+    /// A thread that ends leaves its cell, count and all, to a later one.
+    cells: ThreadLocal<CachePadded<AtomicU64>>,
+    /// The total at the last reset.
+    base: AtomicU64,
 }
 
 impl Counter {
-    /// Raises the count, and returns what the calling thread's stripe held before.
+    /// Raises the count.
     #[inline]
-    pub fn add(&self, amount: u64) -> u64 {
-        self.stripes[stripe()].fetch_add(amount, Ordering::Relaxed)
+    pub fn add(&self, amount: u64) {
+        let cell = self.cells.get_or_default();
+        cell.store(cell.load(Ordering::Relaxed) + amount, Ordering::Relaxed);
     }
 
     /// The count.
     pub fn get(&self) -> u64 {
-        self.stripes.iter().map(|stripe| stripe.load(Ordering::Relaxed)).sum()
+        self.total().saturating_sub(self.base.load(Ordering::Relaxed))
     }
 
     /// Sets the count to zero.
     pub fn reset(&self) {
-        self.stripes.iter().for_each(|stripe| stripe.store(0, Ordering::Relaxed));
+        self.base.store(self.total(), Ordering::Relaxed);
+    }
+
+    fn total(&self) -> u64 {
+        self.cells.iter().map(|cell| cell.load(Ordering::Relaxed)).sum()
     }
 }
 

@@ -51,6 +51,7 @@ struct Books<K> {
     len: AtomicUsize,
     weight: AtomicU64,
     next_due: AtomicU64,
+    hits_at_round: AtomicU64,
 }
 
 impl<K: Hash + Eq + Clone, V> Tier<K, V> {
@@ -80,6 +81,7 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
                 len: AtomicUsize::new(0),
                 weight: AtomicU64::new(0),
                 next_due: AtomicU64::new(u64::MAX),
+                hits_at_round: AtomicU64::new(0),
             }),
         };
         tier.reserve(settings.initial_capacity);
@@ -87,7 +89,7 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
     }
 
     /// The value under `key`, unless it has expired. This counts as a use of it.
-    #[inline]
+    #[inline(always)]
     pub fn get<Q>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
@@ -123,6 +125,26 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         let hash = self.hasher.hash_one(key);
         let shard = self.read(shard_of(hash));
         shard.find(hash, |entry| entry.key.borrow() == key).map(|entry| entry.value.clone())
+    }
+
+    /// [`Tier::peek`] for several keys. Each lock is taken once, which lets the processor overlap
+    /// the lookups' waits for memory.
+    pub fn peek_many<'k>(&self, keys: impl ExactSizeIterator<Item = &'k K>) -> Vec<Option<V>>
+    where
+        K: 'k,
+        V: Clone,
+    {
+        if keys.len() < SHARDS {
+            return keys.map(|key| self.peek(key)).collect();
+        }
+        let shards: [_; SHARDS] = std::array::from_fn(|index| self.read(index));
+        let find = |key: &K| {
+            let hash = self.hasher.hash_one(key);
+            shards[shard_of(hash)]
+                .find(hash, |entry| entry.key == *key)
+                .map(|entry| entry.value.clone())
+        };
+        keys.map(find).collect()
     }
 
     /// Puts an entry in, and returns the value that it replaced.

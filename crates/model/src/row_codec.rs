@@ -36,7 +36,7 @@ pub struct Packer<T> {
     pub unpack: fn(&mut &[u8]) -> Result<T>,
 }
 
-/// A field type that can be encoded: any with serde's traits. `M` is unused. It lets the derive
+/// A field type that can be encoded: any with serde's traits and `PartialEq`. `M` is unused. It lets the derive
 /// name this bound for a type that may not meet it.
 pub trait Pack<M = ()>: Sized {
     /// See [`Packer::pack`].
@@ -61,7 +61,7 @@ impl<R: Row> RowCodec<R> {
 /// way back. The type tests fold away at compile time.
 macro_rules! direct_types {
     ($($(#[$gate:meta])* $ty:ty: $value:ident => $sent:expr, $read:ty => $back:expr;)+) => {
-        impl<T: Serialize + DeserializeOwned + 'static, M> Pack<M> for T {
+        impl<T: Serialize + DeserializeOwned + PartialEq + 'static, M> Pack<M> for T {
             #[inline]
             fn pack(&self, out: &mut Vec<u8>) -> Result<()> {
                 $($(#[$gate])* if let Some($value) = (self as &dyn Any).downcast_ref::<$ty>() {
@@ -119,16 +119,35 @@ pub fn unpack_option<T: Pack<M>, M>(input: &mut &[u8]) -> Result<Option<T>> {
     take::<bool>(input)?.then(|| T::unpack(input)).transpose()
 }
 
-fn pack_described<T: Serialize>(value: &T, out: &mut Vec<u8>) -> Result<()> {
-    let mut bytes = Vec::new();
-    let mut writer = rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable();
-    value.serialize(&mut writer).map_err(|_| unencodable::<T>())?;
+/// A `Serialize` that rounds, redacts or skips something would change the row, so it is refused.
+fn pack_described<T: Serialize + DeserializeOwned + PartialEq>(
+    value: &T,
+    out: &mut Vec<u8>,
+) -> Result<()> {
+    let bytes = describe(value)?;
+    if !read_described::<T>(&bytes).is_ok_and(|copy| copy == *value) {
+        let message = format!("a {} does not come back the same through serde", type_name::<T>());
+        return Err(Error::new(ErrorKind::Encoding, message));
+    }
     put(&bytes, out)
 }
 
-fn unpack_described<T: DeserializeOwned>(input: &mut &[u8]) -> Result<T> {
-    let mut reader =
-        rmp_serde::Deserializer::from_read_ref(take::<&[u8]>(input)?).with_human_readable();
+/// A type that has gained or lost a field still decodes, but no longer encodes to the same length.
+fn unpack_described<T: Serialize + DeserializeOwned>(input: &mut &[u8]) -> Result<T> {
+    let bytes = take::<&[u8]>(input)?;
+    let value = read_described(bytes)?;
+    if describe(&value)?.len() == bytes.len() { Ok(value) } else { Err(undecodable::<T>()) }
+}
+
+fn describe<T: Serialize>(value: &T) -> Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(64);
+    let mut writer = rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable();
+    value.serialize(&mut writer).map_err(|_| unencodable::<T>())?;
+    Ok(bytes)
+}
+
+fn read_described<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let mut reader = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
     reader.set_max_depth(256);
     T::deserialize(&mut reader).map_err(|_| undecodable::<T>())
 }

@@ -47,8 +47,10 @@ pub enum Write<'a, R: Row> {
     Save(&'a R),
     /// `Save` if the key has a row, and `Insert` if not.
     Upsert(&'a R),
-    /// Deletes the row with this key; if a version is given, only while the row still has it.
-    Remove(&'a R::Key, Option<i64>),
+    /// Deletes the row with this key.
+    Remove(&'a R::Key),
+    /// Deletes this row, if it still has this version.
+    RemoveUnchanged(&'a R),
 }
 
 /// What came of a [`Write`].

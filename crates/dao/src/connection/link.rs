@@ -2,6 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
+use diesel::connection::AnsiTransactionManager;
 use diesel::r2d2::{self, ConnectionManager};
 
 use super::ConnectionSettings;
@@ -10,6 +11,7 @@ use super::session::Session;
 use super::transaction::WriteGate;
 use super::watchdog::Watchdog;
 use crate::dialect::Dialect;
+use crate::errors::statement_failed;
 
 /// The way to one database: a pool, and the limits on waiting for it.
 pub struct Link<DB: Dialect> {
@@ -65,6 +67,15 @@ impl<DB: Dialect> Link<DB> {
         self.start(work).map(|(_, value)| value)
     }
 
+    /// Takes a connection and begins a transaction on it, with one of the dialect's statements.
+    pub(crate) fn begin(self: &Arc<Self>, statement: &str) -> Result<Session<DB>> {
+        let begin = DB::begin_limited(statement, self.settings.statement_timeout);
+        let run = move |conn: &mut DB::Connection| {
+            AnsiTransactionManager::begin_transaction_sql(conn, &begin).map_err(statement_failed)
+        };
+        self.start(run).map(|(session, ())| session)
+    }
+
     /// Like [`Link::read`], and keeps the connection for more.
     pub(crate) fn start<T: Send + 'static>(
         self: &Arc<Self>,
@@ -102,8 +113,12 @@ impl<DB: Dialect> Link<DB> {
         if DB::EMBEDDED { Ok(call()) } else { self.watchdog.run(limit, call) }
     }
 
+    /// Opens new connections in place of the pool's, unless many calls are still stuck on old ones:
+    /// those may be waiting for a lock, and more would only use up the server's connections.
     pub(super) fn renew(&self) {
-        self.pool.renew(&self.settings);
+        if self.watchdog.may_add_more(2 * self.settings.pool_size.max(10) as usize) {
+            self.pool.renew(&self.settings);
+        }
     }
 }
 

@@ -44,9 +44,7 @@ impl<DB: Dialect> Transaction<DB> {
     pub(crate) fn begin(link: &Arc<Link<DB>>) -> Result<Self> {
         let turn = DB::EMBEDDED.then(|| link.gate.wait(link.settings.statement_timeout));
         let _turn = turn.transpose()?;
-        let (session, ()) = link.start(|conn| {
-            Manager::begin_transaction_sql(conn, DB::BEGIN_WRITE).map_err(statement_failed)
-        })?;
+        let session = link.begin(DB::BEGIN_WRITE)?;
         *link.gate.holder.lock() = Some(std::thread::current().id());
         Ok(Self { session, open: true, lent: false, _turn })
     }

@@ -31,6 +31,8 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts
         type_name,
         nullable: flags & 1 == 0,
         primary: flags & 2 != 0,
+        stand_in: None,
+        generated: false,
     });
     let watchable = matches!(&*kind, "r" | "p");
     Ok(Some(TableFacts { identity, name, watchable, columns: columns.collect() }))
@@ -52,7 +54,8 @@ pub(super) fn holds(column: &ColumnFacts, kind: Kind) -> bool {
         "time without time zone" => Kind::Time,
         "timestamp without time zone" | "timestamp with time zone" => Kind::Timestamp,
         "uuid" => Kind::Uuid,
-        "jsonb" | "interval" | "inet" | "money" => Kind::Other,
+        "json" | "jsonb" => Kind::Json,
+        "interval" | "inet" | "money" => Kind::Other,
         array if array.ends_with("[]") => Kind::Other,
         // Enums and many extension types are sent as text.
         _ => return matches!(kind, Kind::Other | Kind::Text),
@@ -67,9 +70,10 @@ pub(super) fn compares_oddly(
     kind: Kind,
 ) -> Result<Option<String>> {
     let reason = match column.type_name.as_str() {
-        CHARACTER => "character(n) ignores trailing spaces",
+        CHARACTER | "character[]" => "character(n) ignores trailing spaces",
         "interval" => "one day equals 24 hours",
-        name if name.ends_with("citext") => "citext ignores case",
+        "json" | "jsonb" => "1 equals 1.0 in JSON",
+        name if name.trim_end_matches("[]").ends_with("citext") => "citext ignores case",
         _ if matches!(kind, Kind::Text | Kind::Other) => {
             let sql = Sql::<Pg>::new(
                 "SELECT 1::int8 FROM pg_attribute a JOIN pg_collation c ON c.oid = a.attcollation \

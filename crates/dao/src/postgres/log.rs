@@ -3,28 +3,34 @@
 //! A cursor is a `pg_snapshot`, and the news are the rows that it could not see. A cursor on ids
 //! would skip a transaction that took its id early and committed late.
 
-use daytank_model::{Cursor, FeedStatus, Result, Subscription};
+use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result, Subscription};
 use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
 use crate::change_log::{CHANGES, LOG, PRUNE_BATCH, Topic};
+use crate::connection::in_transaction;
+use crate::dialect::Dialect;
 use crate::sql::{Sql, run_script};
 use crate::table::facts::ColumnFacts;
 
 /// Hashes what a cursor takes for granted: the server's run (a crash or a restore can take commits
 /// back), the log's file, and the file, trigger and columns of the table and of each partition.
+/// Recovery from one backend's crash shows only in the reset of the statistics.
 /// It is NULL unless all of them have the trigger, and that writes to the log which is being read.
 const FINGERPRINT: &str = "(\
     WITH RECURSIVE tree(oid) AS (SELECT w.rel UNION ALL \
       SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid) \
     SELECT CASE WHEN bool_and(trigger IS NOT NULL) THEN hashtextextended(concat( \
-      extract(epoch FROM pg_postmaster_start_time()), log.oid, '/', log.relfilenode, \
+      extract(epoch FROM pg_postmaster_start_time()), \
+      extract(epoch FROM pg_stat_get_bgwriter_stat_reset_time()), log.oid, '/', log.relfilenode, \
       string_agg(concat_ws('/', oid, file, trigger), ' ' ORDER BY oid), \
-      (SELECT string_agg(concat(attname, '/', atttypid), ' ' ORDER BY attnum) \
+      (SELECT string_agg(concat(attname, '/', atttypid, ARRAY(SELECT enumlabel FROM pg_enum \
+         WHERE enumtypid = atttypid ORDER BY oid)), ' ' ORDER BY attnum) \
        FROM pg_attribute WHERE attrelid = w.rel AND attnum > 0)), 0) END \
     FROM (SELECT oid, (SELECT relfilenode FROM pg_class WHERE oid = tree.oid) AS file, \
       (SELECT concat_ws('/', t.oid, t.xmin, p.xmin) FROM pg_trigger t \
        JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = log.relnamespace \
+         AND strpos(p.prosrc, concat('INTO ', log.relnamespace::regnamespace, '.')) > 0 \
        WHERE t.tgrelid = tree.oid AND t.tgname = w.name AND t.tgenabled = 'A') AS trigger \
       FROM tree OFFSET 0) AS parts)";
 
@@ -41,7 +47,8 @@ pub(super) fn poll(conn: &mut Conn, subscriptions: &[Subscription]) -> Result<Ve
         .map(|each| (Topic::parse(&each.topic), each.cursor.as_ref().and_then(parse)))
         .collect();
     let sql = Sql::<Pg>::new(format!(
-        "SELECT w.new::text, state.deletes, w.name::text, {FINGERPRINT}, \
+        "SELECT CASE WHEN NOT pg_is_in_recovery() THEN w.new::text END, state.deletes, \
+           w.name::text, {FINGERPRINT}, \
            ({LOST})::int::int8, EXISTS ({})::int::int8 \
          FROM (SELECT asked.*, pg_current_snapshot() AS new, (SELECT tgname FROM pg_trigger \
              WHERE tgrelid = asked.rel AND starts_with(tgname::text, asked.prefix) \
@@ -60,10 +67,23 @@ pub(super) fn poll(conn: &mut Conn, subscriptions: &[Subscription]) -> Result<Ve
          JOIN pg_class log ON log.oid = to_regclass('{CHANGES}') \
          LEFT JOIN (SELECT * FROM {LOG} LIMIT 1) AS state ON true ORDER BY w.at"
     ));
-    type Answer = (String, Option<i64>, Option<String>, Option<i64>, Option<i64>, i64);
-    let answers: Vec<Answer> = sql.load(conn)?;
+    type Answer = (Option<String>, Option<i64>, Option<String>, Option<i64>, Option<i64>, i64);
+    // The planner overrates this statement, and would compile it to machine code on every poll.
+    let begin = format!(
+        "{}; SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan",
+        Pg::BEGIN_READ
+    );
+    let answers: Vec<Answer> = in_transaction::<Pg, _>(conn, &begin, |conn| sql.load(conn))?;
+    if answers.iter().any(|answer| answer.0.is_none()) {
+        let reason = "a standby cannot be watched, since its snapshots do not show which transactions \
+                      are open: connect to the primary";
+        return Ok(vec![
+            FeedStatus::Broken(Error::new(ErrorKind::Configuration, reason));
+            known.len()
+        ]);
+    }
     let status = |(at, (topic, from)): (usize, &(Topic, Option<Position<'_>>))| {
-        let Some((snapshot, Some(deletes), Some(watch), Some(fingerprint), lost, changed)) =
+        let Some((Some(snapshot), Some(deletes), Some(watch), Some(fingerprint), lost, changed)) =
             answers.get(at)
         else {
             return topic.unwatched();
@@ -112,13 +132,16 @@ pub(super) fn changed_keys(
     let parts: Vec<_> = key.iter().enumerate().map(cast).collect();
     let sql = Sql::new("WITH w AS (SELECT ").bind(from.snapshot).text("::pg_snapshot AS old, ");
     let sql = sql.bind(to.snapshot).text("::pg_snapshot AS new, ").bind(from.deletes);
-    let sql = sql.text(" AS deletes, ").bind(from.watch).text(&format!(
-        " AS name) SELECT {} FROM (SELECT NULL::text[] AS key FROM w, {LOG} AS state WHERE {LOST} \
-         UNION ALL SELECT DISTINCT key FROM w, LATERAL ({}) AS news LIMIT ",
-        parts.join(", "),
+    // The rows are limited before they are made distinct, so that a huge span costs no more.
+    let most = limit.saturating_mul(4);
+    Some(sql.text(" AS deletes, ").bind(from.watch).text(&format!(
+        " AS name), logged AS (SELECT key FROM w, LATERAL ({}) AS news LIMIT {most}) \
+         SELECT {} FROM (SELECT NULL::text[] AS key FROM w, {LOG} AS state \
+         WHERE {LOST} OR (SELECT count(*) FROM logged) = {most} \
+         UNION ALL SELECT DISTINCT key FROM logged LIMIT {limit}) AS changed",
         news("key"),
-    ));
-    Some(sql.bind(limit).text(") AS changed"))
+        parts.join(", "),
+    )))
 }
 
 /// The oldest open transaction is marked once each retention period, and what lay below the mark

@@ -27,23 +27,29 @@ pub(super) fn trigger_sql(conn: &mut Conn, topic: &Topic) -> Result<TriggerSql> 
     let function = format!("{schema}.{watch}");
 
     // It runs with its owner's rights, so a writer needs none on the log, and it fires in replica
-    // sessions too. What is right already is left alone, since any change makes caches reload.
+    // sessions too. What is right already is left alone, since a change would lock out
+    // writers and make caches reload. The table's owner needs the function to add partitions.
     let install = format!(
         "BEGIN\n\
-         IF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = {}::regclass AND tgname = '{watch}' \
-         AND tgenabled = 'A' AND tgfoid = to_regprocedure({})) THEN\n\
+         IF NOT EXISTS (SELECT FROM pg_trigger t JOIN pg_proc p ON p.oid = t.tgfoid \
+         WHERE t.tgrelid = {relation} AND t.tgname = '{watch}' AND p.oid = {procedure} \
+         AND p.prosrc = {body} AND t.tgenabled = 'A') \
+         OR EXISTS (SELECT FROM pg_trigger WHERE tgfoid = {procedure} AND tgenabled <> 'A') THEN\n\
+         SET LOCAL lock_timeout = '5s';\n\
          DROP TRIGGER IF EXISTS {watch} ON {on};\n\
          CREATE OR REPLACE FUNCTION {function}() RETURNS trigger LANGUAGE plpgsql \
-         SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {};\n\
+         SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {body};\n\
          REVOKE ALL ON FUNCTION {function}() FROM PUBLIC;\n\
+         EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %s', {procedure}, \
+         (SELECT relowner::regrole FROM pg_class WHERE oid = {relation}));\n\
          CREATE TRIGGER {watch} AFTER INSERT OR UPDATE OR DELETE ON {on} \
          FOR EACH ROW EXECUTE FUNCTION {function}();\n\
-         END IF;\n\
          ALTER TABLE {on} ENABLE ALWAYS TRIGGER {watch};\n\
+         END IF;\n\
          END",
-        literal(on),
-        literal(&format!("{function}()")),
-        literal(&body(&schema, &watch, &key)),
+        relation = format_args!("{}::regclass", literal(on)),
+        procedure = format_args!("to_regprocedure({})", literal(&format!("{function}()"))),
+        body = literal(&body(&schema, &watch, &key)),
     );
     // The last insert fails here, and not in somebody's write, if the installer cannot write the log.
     let up = format!(

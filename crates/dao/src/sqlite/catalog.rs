@@ -17,6 +17,9 @@ enum Affinity {
     Numeric,
 }
 
+/// A row of `pragma_table_xinfo`.
+type Described = (String, String, i64, i64, Option<String>, i64);
+
 pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
     let (schema, name) = unquote(table);
     // Reading the schema table makes the connection notice changes made through other ones.
@@ -26,14 +29,22 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts
     let sql = sql.bind(&*name).text(") WHERE schema = ").bind(&*schema);
     let Some((name, kind)) = sql.first::<(String, String)>(conn)? else { return Ok(None) };
 
-    let sql = Sql::<Sqlite>::new("SELECT name, type, `notnull`, pk FROM pragma_table_xinfo(");
-    let rows: Vec<(String, String, i64, i64)> =
-        sql.bind(&*name).text(", ").bind(&*schema).text(")").load(conn)?;
+    let sql = Sql::<Sqlite>::new(
+        "SELECT name, type, `notnull`, pk, dflt_value, hidden FROM pragma_table_xinfo(",
+    );
+    let rows: Vec<Described> = sql.bind(&*name).text(", ").bind(&*schema).text(")").load(conn)?;
     let primary_columns = rows.iter().filter(|row| row.3 > 0).count();
-    let column = |(name, type_name, not_null, primary): (String, String, i64, i64)| {
+    let column = |(name, type_name, not_null, primary, default, hidden): Described| {
         let is_rowid =
             primary > 0 && primary_columns == 1 && type_name.eq_ignore_ascii_case("INTEGER");
-        ColumnFacts { name, type_name, nullable: not_null == 0 && !is_rowid, primary: primary > 0 }
+        ColumnFacts {
+            name,
+            type_name,
+            nullable: not_null == 0 && !is_rowid,
+            primary: primary > 0,
+            stand_in: default.filter(|_| not_null == 1),
+            generated: hidden >= 2,
+        }
     };
     let in_main = schema.eq_ignore_ascii_case("main");
     let prefix = if in_main { String::new() } else { Sqlite::quote(&schema) + "." };
@@ -65,8 +76,9 @@ pub(super) fn compares_oddly(
         Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Bool => return Ok(None),
         Kind::Time | Kind::Timestamp => "one time can be stored as several different texts",
         Kind::Numeric | Kind::Float | Kind::Double => "it compares decimals as floating point",
-        Kind::Text if affinity(column) == Affinity::Numeric => {
-            "its declared type makes '01' equal '1'"
+        Kind::Json => "one JSON value can be stored as several different texts",
+        Kind::Text if affinity(column) != Affinity::Text => {
+            "it is not declared as text, so it can hold numbers that differ from their text"
         }
         _ => {
             // No pragma gives a column's collation, but a compound query inherits it.

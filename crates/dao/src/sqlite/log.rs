@@ -13,7 +13,7 @@ use crate::connection::in_transaction;
 use crate::dialect::Dialect;
 use crate::sql::{Sql, run_script};
 
-const NOW_MS: &str = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)";
+pub(super) const NOW_MS: &str = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)";
 
 /// The last log row read, and the schema that the triggers were checked against. Any change of
 /// schema starts over, because triggers that are there now may have been missing for a while.

@@ -7,7 +7,7 @@ use diesel::sqlite::Sqlite;
 use diesel::{QueryResult, SqliteConnection as Conn};
 
 use crate::dialect::Dialect;
-use crate::sql::{Sql, load};
+use crate::sql::{Sql, rows};
 
 struct Explain<'q>(&'q dyn QueryFragment<Sqlite>);
 
@@ -30,9 +30,8 @@ pub(super) fn tables_planned(
         Err(Error::new(ErrorKind::InvalidArgument, format!("the query cannot be cached: {why}")))
     };
     let mut tables = Vec::new();
-    for (_, opcode, _, page, database) in
-        load::<Sqlite, (i64, String, i64, i64, i64)>(conn, Explain(query))?
-    {
+    for step in rows::<Sqlite, (i64, String, i64, i64, i64)>(conn, Explain(query))? {
+        let (_, opcode, _, page, database) = step?;
         match (&*opcode, owners.iter().find(|(root, _)| *root == page)) {
             ("Transaction", _) if page != 0 => return refuse("it writes"),
             ("VOpen", _) => {

@@ -5,12 +5,13 @@ use diesel::SqliteConnection as Conn;
 use diesel::sqlite::Sqlite;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::log::NOW_MS;
 use super::{catalog, index_sql};
 use crate::change_log::{CHANGES, DEFAULT_RETENTION_MS, LOG, Topic, TriggerSql};
 use crate::dialect::Dialect;
 use crate::sql::Sql;
 use crate::table::CREATE_VERSIONS;
-use crate::table::facts::TableFacts;
+use crate::table::facts::{ColumnFacts, TableFacts};
 
 const EVENTS: [&str; 3] = ["insert", "update", "delete"];
 
@@ -37,7 +38,7 @@ pub(super) fn trigger_sql(conn: &mut Conn, topic: &Topic) -> Result<TriggerSql> 
          INSERT INTO {CHANGES} (watch) SELECT '' WHERE NOT EXISTS (SELECT 1 FROM {CHANGES});\n\
          CREATE TABLE IF NOT EXISTS {LOG} (id INTEGER PRIMARY KEY, retention_ms INTEGER NOT NULL, \
          prune_below INTEGER NOT NULL, mark INTEGER NOT NULL, marked_at_ms INTEGER NOT NULL);\n\
-         INSERT OR IGNORE INTO {LOG} VALUES (1, {DEFAULT_RETENTION_MS}, 0, 0, 0);\n\
+         INSERT OR IGNORE INTO {LOG} VALUES (1, {DEFAULT_RETENTION_MS}, 0, 0, {NOW_MS});\n\
          {CREATE_VERSIONS}\n"
     );
     // Triggers that are right already are left alone, since any schema change makes caches reload.
@@ -142,6 +143,22 @@ fn clashes(conn: &mut Conn, topic: &Topic, table: &TableFacts) -> Result<Vec<Str
     Ok(clashes)
 }
 
+/// What a column of the new row will hold, as a `BEFORE` trigger can know it.
+fn new_value(table: &TableFacts, name: &str) -> String {
+    let new = |name: &str| format!("NEW.{}", Sqlite::quote(name));
+    match table.columns.iter().find(|column| column.name == name) {
+        // SQLite computes it from only those columns that the trigger mentions.
+        Some(column) if column.generated => {
+            let mentions: Vec<_> = table.columns.iter().map(|other| new(&other.name)).collect();
+            format!("CASE WHEN 1 THEN {} WHEN {} THEN NULL END", new(name), mentions.join(" OR "))
+        }
+        Some(ColumnFacts { stand_in: Some(default), .. }) => {
+            format!("coalesce({}, {default})", new(name))
+        }
+        _ => new(name),
+    }
+}
+
 fn clash(table: &TableFacts, parts: &[(Option<String>, String)], definition: &str) -> String {
     let (terms, condition) = index_sql::terms_and_condition(definition);
     let condition = condition.unwrap_or_else(|| "1".to_owned());
@@ -154,7 +171,9 @@ fn clash(table: &TableFacts, parts: &[(Option<String>, String)], definition: &st
     let same = |(at, (column, collation)): (usize, &(Option<String>, String))| {
         let collate = format!("COLLATE {}", Sqlite::quote(collation));
         match (column, terms.get(at)) {
-            (Some(column), _) => format!("{0} = NEW.{0} {collate}", Sqlite::quote(column)),
+            (Some(column), _) => {
+                format!("{} = {} {collate}", Sqlite::quote(column), new_value(table, column))
+            }
             (None, Some(term)) => format!(
                 "({term}) = (SELECT {term} FROM (SELECT 1{new_row}) AS {} WHERE {condition}) {collate}",
                 table.identity

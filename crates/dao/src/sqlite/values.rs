@@ -8,21 +8,24 @@ use diesel::sqlite::{Sqlite, SqliteType, SqliteValue};
 
 type Raw<'a> = SqliteValue<'a, 'a, 'a>;
 
-#[inline]
+#[inline(always)]
 pub(super) fn read<ST: 'static, T: FromSql<ST, Sqlite> + 'static>(
-    raw: Option<Raw<'_>>,
+    slot: &mut Option<Raw<'_>>,
 ) -> deserialize::Result<T> {
-    let Some(mut raw) = raw else { return T::from_nullable_sql(None) };
+    let Some(raw) = slot else { return T::from_nullable_sql(None) };
     let quick = if is::<ST, BigInt>() {
-        cast(integer::<i64>(&mut raw)?)
+        cast(integer::<i64>(raw)?)
     } else if is::<ST, Integer>() {
-        cast(integer::<i32>(&mut raw)?)
+        cast(integer::<i32>(raw)?)
     } else if is::<ST, SmallInt>() {
-        cast(integer::<i16>(&mut raw)?)
+        cast(integer::<i16>(raw)?)
     } else {
-        dates::read::<ST, T>(&mut raw)
+        dates::read::<ST, T>(raw)
     };
-    quick.map_or_else(|| T::from_nullable_sql(Some(raw)), Ok)
+    match quick {
+        Some(value) => Ok(value),
+        None => T::from_nullable_sql(slot.take()),
+    }
 }
 
 /// SQLite lets any column hold any value, and would hand over text as 0 and cut a wide integer

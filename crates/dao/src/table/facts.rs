@@ -25,6 +25,12 @@ pub struct ColumnFacts {
     pub(crate) type_name: String,
     pub(crate) nullable: bool,
     pub(crate) primary: bool,
+    /// On SQLite, the default that `REPLACE` stores in place of a NULL.
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+    pub(crate) stand_in: Option<String>,
+    /// On SQLite, whether it is computed from other columns.
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+    pub(crate) generated: bool,
 }
 
 impl TableFacts {

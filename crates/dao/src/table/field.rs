@@ -40,7 +40,7 @@ where
     #[inline]
     fn read<'r>(row: &impl Row<'r, DB>, position: usize) -> Result<Self> {
         let Some(field) = row.get(position) else { return Err(misfit::<C, T>("a value")) };
-        match DB::read::<C::SqlType, T::Row>(field.value()).and_then(T::build) {
+        match DB::read::<C::SqlType, T::Row>(&mut field.value()).and_then(T::build) {
             Ok(value) => Ok(value),
             Err(_) => Err(misfit::<C, T>(if field.is_null() { "NULL" } else { "a value" })),
         }

@@ -4,12 +4,12 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use daytank_model::{Error, ErrorKind, Outline, Result, Row};
+use daytank_model::{Error, ErrorKind, Outline, Result, Row, share_rows};
 use diesel::query_builder::{QueryBuilder, QueryFragment};
 use diesel::row::Row as SqlRow;
 
 use crate::dialect::Dialect;
-use crate::sql::{FromRow, Param, Sql, scalar_at};
+use crate::sql::{FromRow, Param, Sql, rows, scalar_at};
 
 /// An index's position, and its columns' values: `None` for a NULL.
 pub type IndexSearch<DB> = (usize, Vec<Option<Param<DB>>>);
@@ -30,7 +30,7 @@ pub trait ReadRow<DB: Dialect>: Row {
 
 /// A model that can be written to `DB`.
 pub trait WriteRow<DB: Dialect>: Row {
-    /// Binds every column, with `None` for those that are never written.
+    /// Binds every column, with `None` for those that are never sent.
     fn bind_row(&self) -> Vec<Option<Param<DB>>>;
 }
 
@@ -46,7 +46,7 @@ type BindKey<R, DB> = fn(&<R as Row>::Key) -> Option<Vec<Param<DB>>>;
 pub struct Mapping<R: Row, DB: Dialect> {
     pub(crate) table: String,
     pub(crate) filter: Option<Param<DB>>,
-    pub(crate) load_rows: Load<DB, Whole<R>>,
+    pub(crate) load_rows: Load<DB, Arc<R>>,
     pub(crate) load_written: Load<DB, Written<R>>,
     pub(crate) load_keys: Load<DB, KeyOnly<R>>,
     pub(crate) load_outlines: Load<DB, Outlined<R>>,
@@ -55,7 +55,7 @@ pub struct Mapping<R: Row, DB: Dialect> {
     pub(crate) bind_row: Option<BindRow<R, DB>>,
 }
 
-pub(crate) struct Whole<R>(pub(crate) Arc<R>);
+struct Whole<R>(R);
 /// A row, and whether it passes the filter, which is the last column.
 pub(crate) struct Written<R>(pub(crate) Arc<R>, pub(crate) bool);
 pub(crate) struct KeyOnly<R: Row>(pub(crate) Result<R::Key>);
@@ -66,7 +66,7 @@ impl<R: ReadRow<DB>, DB: Dialect> Mapping<R, DB> {
         Self {
             table: String::new(),
             filter: None,
-            load_rows: Sql::load,
+            load_rows: load_shared,
             load_written: Sql::load,
             load_keys: Sql::load,
             load_outlines: Sql::load,
@@ -75,6 +75,13 @@ impl<R: ReadRow<DB>, DB: Dialect> Mapping<R, DB> {
             bind_row: None,
         }
     }
+}
+
+fn load_shared<R: ReadRow<DB>, DB: Dialect>(
+    sql: &Sql<DB>,
+    conn: &mut DB::Connection,
+) -> Result<Vec<Arc<R>>> {
+    share_rows(rows::<DB, Whole<R>>(conn, sql)?.map(|row| row.map(|row| row.0)))
 }
 
 impl Mappings {
@@ -109,7 +116,7 @@ impl Mappings {
 impl<R: ReadRow<DB>, DB: Dialect> FromRow<DB> for Whole<R> {
     #[inline]
     fn from_row<'r>(row: &impl SqlRow<'r, DB>) -> Result<Self> {
-        Ok(Self(Arc::new(R::read(row)?)))
+        R::read(row).map(Self)
     }
 }
 

@@ -35,6 +35,8 @@ pub enum Role {
     Plain,
     /// The database on insert, and the application afterwards.
     Default,
+    /// The application on insert, and nobody afterwards.
+    Fixed,
     /// The database, always.
     Generated,
     /// The cache, which raises it with each write.
@@ -56,6 +58,7 @@ pub enum Kind {
     Date,
     Time,
     Timestamp,
+    Json,
     #[cfg(feature = "postgres")]
     Uuid,
     Other,
@@ -89,6 +92,15 @@ impl Kind {
         same_names!(Timestamp);
         #[cfg(feature = "postgres")]
         same_names!(Uuid);
+        #[cfg(feature = "sqlite")]
+        if TypeId::of::<ST>() == TypeId::of::<sql_types::TimestamptzSqlite>() {
+            return Self::Timestamp;
+        }
+        if [TypeId::of::<sql_types::Json>(), TypeId::of::<sql_types::Jsonb>()]
+            .contains(&TypeId::of::<ST>())
+        {
+            return Self::Json;
+        }
         Self::Other
     }
 }

@@ -1,6 +1,10 @@
 use std::sync::Arc;
 
-use daytank_model::{Cursor, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection};
+use daytank_model::{
+    Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection,
+};
+use diesel::query_builder::{QueryBuilder, QueryFragment};
+use parking_lot::Mutex;
 
 use super::facts::TableFacts;
 use super::statements::Statements;
@@ -10,6 +14,7 @@ use crate::change_log::Topic;
 use crate::connection::Link;
 use crate::database::Links;
 use crate::dialect::Dialect;
+use crate::errors::statement_failed;
 use crate::sql::Sql;
 
 /// Below the limits on bound values of SQLite (32,766) and PostgreSQL, with room for a filter's.
@@ -22,6 +27,8 @@ pub(crate) struct TableSource<R: Row, DB: Dialect> {
     pub(super) versions: Versions,
     log: Arc<Link<DB>>,
     topic: String,
+    /// Whether the keys were dense integers, as found once in each pass over the table.
+    dense: Mutex<Option<bool>>,
 }
 
 impl<R: Cached, DB: Dialect> TableSource<R, DB> {
@@ -36,6 +43,7 @@ impl<R: Cached, DB: Dialect> TableSource<R, DB> {
         let key = shape.key.iter().map(|&at| facts[at].name.clone()).collect();
         let topic = Topic { table: table.identity.clone(), key }.to_string();
         let statements = Statements::new(mapping, shape, table, facts);
+        check_filter(&statements)?;
         let (identity, fingerprint) = (statements.table.identity.clone(), fingerprint(&statements));
         let source = Arc::new(Self {
             link: links.main.clone(),
@@ -43,10 +51,43 @@ impl<R: Cached, DB: Dialect> TableSource<R, DB> {
             log: links.log.link.clone(),
             statements,
             topic,
+            dense: Mutex::new(None),
         });
         let (writer, keys) = (source.clone(), source.clone());
         Ok(TableAccess { identity, fingerprint, source, writer, keys })
     }
+}
+
+impl<R: Row, DB: Dialect> TableSource<R, DB> {
+    /// SQLite scans keys about as fast as it would count them.
+    fn is_dense(&self) -> Result<bool> {
+        if let Some(known) = DB::EMBEDDED.then_some(false).or(*self.dense.lock()) {
+            return Ok(known);
+        }
+        let dense = match self.estimate_rows().and_then(|rows| self.statements.density(rows as i64))
+        {
+            Some(sql) => self.link.read(move |conn| sql.first::<(i64,)>(conn))?.is_some(),
+            None => false,
+        };
+        Ok(*self.dense.lock().insert(dense))
+    }
+}
+
+/// A row would start or stop passing such a filter with no write to it, and so with no notice.
+fn check_filter<R: Row, DB: Dialect>(statements: &Statements<R, DB>) -> Result<()> {
+    let mut text = DB::QueryBuilder::default();
+    statements.filter(Sql::new("")).to_sql(&mut text, &DB::default()).map_err(statement_failed)?;
+    let text = text.finish().to_uppercase();
+    let signs = ["SELECT ", "CURRENT_TIMESTAMP", "CURRENT_DATE", "NOW(", "'NOW'", "RANDOM("];
+    let unquoted: String = text.split(['"', '`']).step_by(2).collect();
+    if signs.iter().any(|sign| unquoted.contains(sign)) {
+        let model = statements.shape.model;
+        let message = format!(
+            "the filter of {model} may depend only on the row, not on the time or other rows"
+        );
+        return Err(Error::new(ErrorKind::Configuration, message));
+    }
+    Ok(())
 }
 
 fn fingerprint<R: Row, DB: Dialect>(statements: &Statements<R, DB>) -> String {
@@ -65,11 +106,19 @@ impl<R: Row, DB: Dialect> RowSource<R> for TableSource<R, DB> {
     fn rows(&self, selection: Selection<'_, R>) -> Result<Vec<Arc<R>>> {
         let Some(sql) = self.statements.rows(selection)? else { return Ok(Vec::new()) };
         let load = self.statements.mapping.load_rows;
-        Ok(self.link.read(move |conn| load(&sql, conn))?.into_iter().map(|row| row.0).collect())
+        self.link.read(move |conn| load(&sql, conn))
     }
 
     fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {
-        let sql = self.statements.split(after, rows.clamp(1, i32::MAX as usize))?;
+        let rows = rows.clamp(1, i32::MAX as usize);
+        let sql = match after {
+            Some(after) if self.is_dense()? => self.statements.split_dense(after, rows)?,
+            Some(_) => self.statements.split(after, rows)?,
+            None => {
+                *self.dense.lock() = None;
+                self.statements.split(after, rows)?
+            }
+        };
         let load = self.statements.mapping.load_keys;
         self.link.read(move |conn| load(&sql, conn))?.pop().map(|key| key.0).transpose()
     }

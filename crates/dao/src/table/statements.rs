@@ -90,6 +90,35 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         }))
     }
 
+    /// The key's column, if it is one integer that no two rows share and no filter applies.
+    fn counted_key(&self) -> Option<&str> {
+        let &[only] = self.shape.key else { return None };
+        let is_integer = matches!(self.shape.columns[only].kind, Kind::Integer | Kind::BigInt);
+        (is_integer && self.key_is_unique && self.mapping.filter.is_none())
+            .then(|| &*self.names[only])
+    }
+
+    /// Selects 1 if the keys are integers with few gaps among them, given about how many there are.
+    pub(super) fn density(&self, rows: i64) -> Option<Sql<DB>> {
+        let (key, table) = (self.counted_key()?, &self.mapping.table);
+        let sql = format!(
+            "SELECT CAST(1 AS BIGINT) FROM {table} HAVING max({key}) * 0.75 - min({key}) * 0.75 < "
+        );
+        Some(Sql::new(sql).bind(rows))
+    }
+
+    /// Like [`Statements::split`], by arithmetic on dense keys in place of a scan of them.
+    pub(super) fn split_dense(&self, after: &R::Key, rows: usize) -> Result<Sql<DB>> {
+        let (key, table) = (&self.key_columns, &self.mapping.table);
+        let sql = Sql::new(format!(
+            "SELECT max({key}) FROM {table} WHERE {key} < (SELECT max({key}) FROM {table}) \
+             AND {key} < (SELECT least(min({key}), {}) + {rows} FROM {table} WHERE ",
+            i64::MAX - rows as i64,
+        ));
+        let sql = self.compare_key(sql, ">", after)?.text(") AND ");
+        Ok(self.compare_key(sql, ">", after)?.text(&format!(" HAVING max({key}) IS NOT NULL")))
+    }
+
     /// Appends a `WHERE` clause with the row filter, for further `AND`s to follow.
     pub(super) fn filtered(&self, sql: Sql<DB>) -> Sql<DB> {
         self.filter(sql.text(" WHERE "))
@@ -131,7 +160,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         Some(parts.fold(sql, |sql, (&at, part)| self.equals(sql, at, part)))
     }
 
-    fn equals(&self, sql: Sql<DB>, column: usize, value: Option<Param<DB>>) -> Sql<DB> {
+    pub(super) fn equals(&self, sql: Sql<DB>, column: usize, value: Option<Param<DB>>) -> Sql<DB> {
         let name = &self.names[column];
         match value {
             None => sql.text(&format!(" AND {name} IS NULL")),
@@ -140,7 +169,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
             }
             // SQLite keeps booleans as integers, and Diesel reads any but zero as true.
             Some(value) if DB::EMBEDDED && self.shape.columns[column].kind == Kind::Bool => {
-                sql.text(&format!(" AND ({name} <> 0) = ")).bind(value)
+                sql.text(&format!(" AND (CAST({name} AS INTEGER) <> 0) = ")).bind(value)
             }
             Some(value) => sql.text(&format!(" AND {name} = ")).bind(value),
         }

@@ -9,10 +9,13 @@ use daytank_model::{
 use super::mapping::Written;
 use super::shape::Role;
 use super::source::TableSource;
-use super::statements::tuple;
+use super::statements::{Statements, tuple};
 use crate::connection::Transaction;
 use crate::dialect::Dialect;
 use crate::sql::{Param, Sql};
+
+/// Bound values, each with its column's position.
+type Columns<DB> = Vec<(usize, Param<DB>)>;
 
 impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
     fn begin(&self) -> Result<Box<dyn SourceTransaction>> {
@@ -28,8 +31,7 @@ impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
         let Some(sql) = self.statements.rows(selection)? else { return Ok(Vec::new()) };
         let sql = if lock { sql.text(DB::FOR_UPDATE) } else { sql };
         let load = self.statements.mapping.load_rows;
-        let rows = self.ours(transaction)?.run(move |conn| load(&sql, conn))?;
-        Ok(rows.into_iter().map(|row| row.0).collect())
+        self.ours(transaction)?.run(move |conn| load(&sql, conn))
     }
 
     fn write(
@@ -40,9 +42,12 @@ impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
         let transaction = self.ours(transaction)?;
         match write {
             Write::Insert(row) => self.insert(transaction, row, ""),
-            Write::Save(row) => self.save(transaction, row),
+            Write::Save(row) => self.save(transaction, row, self.identity(row)?),
             Write::Upsert(row) => self.upsert(transaction, row),
-            Write::Remove(key, version) => self.remove(transaction, key, version),
+            Write::Remove(key) => self.remove(transaction, key, Vec::new()),
+            Write::RemoveUnchanged(row) => {
+                self.remove(transaction, &row.key(), self.identity(row)?)
+            }
         }
     }
 }
@@ -81,12 +86,17 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             && let Some(name) = self.version_column()
         {
             let sql = self.update().text(&format!("{name} = ")).bind(first);
-            return self.run_on_key(tx, sql, &stored.key(), None);
+            return self.run_on_key(tx, sql, &stored.key(), Vec::new());
         }
         Ok(outcome)
     }
 
-    fn save(&self, tx: &mut Transaction<DB>, row: &R) -> Result<WriteOutcome<R>> {
+    fn save(
+        &self,
+        tx: &mut Transaction<DB>,
+        row: &R,
+        expected: Columns<DB>,
+    ) -> Result<WriteOutcome<R>> {
         let (shape, names) = (&self.statements.shape, &self.statements.names);
         let changeable = self.values(row)?.filter(|&(at, _)| {
             matches!(shape.columns[at].role, Role::Plain | Role::Default)
@@ -105,7 +115,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             sql.text(name).text(" = ").bind(value)
         };
         let sql = self.update().list(", ", changeable, assign).text(&last);
-        let outcome = self.run_on_key(tx, sql, &row.key(), row.version())?;
+        let outcome = self.run_on_key(tx, sql, &row.key(), expected)?;
         if let WriteOutcome::Filtered(left) = &outcome {
             self.retire(tx, left)?;
         }
@@ -118,7 +128,8 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         for tail in [" ON CONFLICT DO NOTHING", ""] {
             let key = [row.key()];
             if !self.read(tx, Selection::Keys(&key), true)?.is_empty() {
-                return self.save(tx, row);
+                // The caller need not know a generated primary key.
+                return self.save(tx, row, self.version_of(row).collect());
             }
             match self.insert(tx, row, tail)? {
                 WriteOutcome::NoMatch => {}
@@ -132,10 +143,10 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         &self,
         tx: &mut Transaction<DB>,
         key: &R::Key,
-        version: Option<i64>,
+        expected: Columns<DB>,
     ) -> Result<WriteOutcome<R>> {
         let sql = Sql::new(format!("DELETE FROM {}", self.statements.mapping.table));
-        match self.run_on_key(tx, sql, key, version)? {
+        match self.run_on_key(tx, sql, key, expected)? {
             WriteOutcome::Stored(row) | WriteOutcome::Filtered(row) => {
                 self.retire(tx, &row).map(|()| WriteOutcome::Removed)
             }
@@ -152,14 +163,14 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         tx: &mut Transaction<DB>,
         sql: Sql<DB>,
         key: &R::Key,
-        version: Option<i64>,
+        expected: Columns<DB>,
     ) -> Result<WriteOutcome<R>> {
         let sql = self.statements.filtered(sql);
         let Some(mut sql) = self.statements.with_keys(sql, std::slice::from_ref(key)) else {
             return Ok(WriteOutcome::NoMatch);
         };
-        if let (Some(name), Some(version)) = (self.version_column(), version) {
-            sql = sql.text(&format!(" AND {name} = ")).bind(version);
+        for (at, value) in expected {
+            sql = self.statements.equals(sql, at, Some(value));
         }
         self.returning(tx, sql)
     }
@@ -189,6 +200,20 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             Error::new(ErrorKind::Configuration, message)
         })?;
         Ok(bind(row).into_iter().enumerate().filter_map(|(at, value)| Some((at, value?))))
+    }
+
+    /// What tells this row from a later one under its cache key: its version and its primary key.
+    fn identity(&self, row: &R) -> Result<Columns<DB>> {
+        let Statements { facts, shape, .. } = &self.statements;
+        let mut primary = Vec::new();
+        if (0..facts.len()).any(|at| facts[at].primary && !shape.key.contains(&at)) {
+            primary.extend(self.values(row)?.filter(|(at, _)| facts[*at].primary));
+        }
+        Ok(self.version_of(row).chain(primary).collect())
+    }
+
+    fn version_of(&self, row: &R) -> impl Iterator<Item = (usize, Param<DB>)> {
+        self.statements.shape.version().zip(row.version().map(Param::from)).into_iter()
     }
 
     fn version_column(&self) -> Option<&str> {

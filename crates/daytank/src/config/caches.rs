@@ -50,6 +50,8 @@ pub(super) struct TableConfig {
     watch: bool,
     max_staleness: Option<Duration>,
     serve_stale_for: Option<Duration>,
+    snapshots: bool,
+    snapshot_every: Option<Duration>,
 }
 
 #[derive(Clone, Default)]
@@ -81,7 +83,8 @@ impl Config {
         let Some(table) = self.tables.get(R::TABLE) else { return builder };
         pass_on_memory!(builder, table.memory, self);
         pass_on!(builder, table; loading, chunk_rows, preload_threads, max_absent);
-        pass_on!(builder, table; max_staleness, serve_stale_for);
+        pass_on!(builder, table; max_staleness, serve_stale_for, snapshot_every);
+        let builder = if table.snapshots { builder.snapshots() } else { builder };
         if table.watch { builder.watch() } else { builder }
     }
 
@@ -181,8 +184,10 @@ impl TableConfig {
             watch: false,
             max_staleness: None,
             serve_stale_for: None,
+            snapshots: false,
+            snapshot_every: None,
         };
-        let mut unwatched = None;
+        let (mut unwatched, mut unsaved) = (None, None);
         for setting in section.section()? {
             match setting.key.as_str() {
                 "loading" => table.loading = Some(setting.choice(LOADINGS)?),
@@ -193,17 +198,25 @@ impl TableConfig {
                 "watch" => unwatched = Some(setting),
                 "max_staleness" => table.max_staleness = Some(setting.duration()?),
                 "serve_stale_for" => table.serve_stale_for = Some(setting.duration()?),
+                "snapshots" if setting.flag()? => table.snapshots = true,
+                "snapshots" => unsaved = Some(setting),
+                "snapshot_every" => table.snapshot_every = Some(setting.duration()?),
                 _ if table.memory.apply(setting)? => {}
                 _ => {
                     return Err(setting.unknown(&format!(
                         "{MEMORY_SETTINGS}, loading, chunk_rows, preload_threads, max_absent, \
-                         watch, max_staleness and serve_stale_for"
+                         watch, max_staleness, serve_stale_for, snapshots and snapshot_every"
                     )));
                 }
             }
         }
-        match unwatched.filter(|_| table.max_staleness.is_some()) {
-            Some(setting) => Err(setting.error("is false, and max_staleness needs it to be true")),
+        let needs = [
+            (unwatched, table.max_staleness.is_some(), "max_staleness"),
+            (unwatched, table.snapshots, "snapshots"),
+            (unwatched.or(unsaved), table.snapshot_every.is_some(), "snapshot_every"),
+        ];
+        match needs.into_iter().find_map(|(off, is_set, by)| Some((off.filter(|_| is_set)?, by))) {
+            Some((off, by)) => Err(off.error(format!("is false, and {by} needs it to be true"))),
             None => Ok(table),
         }
     }

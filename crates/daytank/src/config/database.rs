@@ -17,6 +17,7 @@ pub(super) struct DatabaseConfig {
     pub(super) poll_interval: Option<Duration>,
     pub(super) connection_timeout: Option<Duration>,
     pub(super) statement_timeout: Option<Duration>,
+    pub(super) snapshot_file: Option<String>,
 }
 
 impl DatabaseConfig {
@@ -33,11 +34,12 @@ impl DatabaseConfig {
             "threads" => self.threads = Some(setting.number(1, 1024)?),
             "poll_interval" => self.poll_interval = Some(setting.duration()?),
             "connection_timeout" => self.connection_timeout = Some(setting.duration()?),
+            "snapshot_file" => self.snapshot_file = Some(location(setting)?),
             "statement_timeout" => self.statement_timeout = Some(setting.duration()?),
             _ => {
                 return Err(setting.unknown(
-                    "url, user, password, pool_size, threads, poll_interval, connection_timeout \
-                     and statement_timeout",
+                    "url, user, password, pool_size, threads, poll_interval, connection_timeout, \
+                     statement_timeout and snapshot_file",
                 ));
             }
         }

@@ -4,18 +4,23 @@ use std::any::Any;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use daytank_model::{Moment, TableStats};
 use parking_lot::{Condvar, Mutex};
 
 use super::Follower;
 
+/// How long the rows of a commit with an unknown outcome are read from the database alone. The
+/// server may still have been working on it when the connection broke.
+pub(crate) const DOUBT: Duration = Duration::from_secs(60);
+
 /// A table cache or a query cache.
 pub(crate) trait Member: Any + Send + Sync {
     fn stats(&self) -> TableStats;
     fn is_watched(&self) -> bool;
-    /// Drops everything that it holds.
-    fn forget(&self);
+    /// Drops everything that it holds. If `doubted`, it keeps nothing new for [`DOUBT`].
+    fn forget(&self, doubted: bool);
 }
 
 #[derive(Default)]
@@ -83,13 +88,16 @@ impl Registry {
     }
 
     pub(crate) fn forget_all(&self) {
-        self.members().iter().for_each(|member| member.forget());
+        self.members().iter().for_each(|member| member.forget(false));
     }
 
     /// Brings caches up to date after a commit that changed nobody knows which of their rows.
-    pub(crate) fn catch_up(members: &[Arc<dyn Member>], follower: &Follower) {
+    pub(crate) fn catch_up(members: &[Arc<dyn Member>], follower: &Follower, doubted: bool) {
         let synced = members.iter().any(|member| member.is_watched()) && follower.sync().is_ok();
-        members.iter().filter(|each| !(synced && each.is_watched())).for_each(|each| each.forget());
+        members
+            .iter()
+            .filter(|each| !(synced && each.is_watched()))
+            .for_each(|each| each.forget(doubted && !each.is_watched()));
     }
 
     pub(crate) fn open_commit(&self) -> OpenCommit<'_> {

@@ -7,7 +7,7 @@ use daytank_memory_cache::janitor::Tidy;
 use daytank_model::{Result, TableStats};
 
 use super::Results;
-use crate::coherence::Member;
+use crate::coherence::{DOUBT, Member};
 
 impl Member for Results {
     fn stats(&self) -> TableStats {
@@ -22,7 +22,10 @@ impl Member for Results {
         self.settings.max_staleness.is_some()
     }
 
-    fn forget(&self) {
+    fn forget(&self, doubted: bool) {
+        if doubted {
+            *self.doubted_until.lock() = self.shared.clock.now().plus(DOUBT);
+        }
         self.clears.fetch_add(1, SeqCst);
         self.change(|entries| entries.clear());
     }
@@ -42,7 +45,7 @@ impl Shed for Results {
 impl Tidy for Results {
     /// Reads refuse an outdated result at once. This gives its memory back.
     fn tidy(&self) {
-        self.entries.begin_round();
+        self.entries.begin_round(self.meter.hits.get());
         if self.entries.has_expired() {
             self.meter.totals.evictions.add(self.change(|entries| entries.take_expired()).len());
         }

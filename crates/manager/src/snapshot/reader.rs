@@ -1,6 +1,8 @@
 use std::sync::Arc;
 
-use daytank_model::{Cursor, Error, ErrorKind, KeyRange, Result, Row, RowSource, Selection};
+use daytank_model::{
+    Cursor, Error, ErrorKind, KeyRange, Result, Row, RowSource, Selection, share_rows,
+};
 
 use super::Shelf;
 use super::format::{self, MANIFEST, Manifest, unusable};
@@ -102,9 +104,10 @@ impl<R: Row> Snapshot<R> {
         let end = range.through.as_ref().map_or(self.ends.len(), |key| self.chunk_after(Some(key)));
         let mut rows = Vec::new();
         for number in self.chunk_after(range.after.as_ref())..end {
-            for piece in format::pieces(&self.chunk(number)?)? {
-                rows.push(Arc::new(self.decode(piece)?));
-            }
+            let chunk = self.chunk(number)?;
+            rows.extend(share_rows(
+                format::pieces(&chunk)?.into_iter().map(|piece| self.decode(piece)),
+            )?);
         }
         Ok(rows)
     }

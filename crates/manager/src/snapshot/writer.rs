@@ -33,10 +33,12 @@ struct Writer<'s, R: Row> {
 impl<R: Row> Shelf<R> {
     /// Replaces the snapshot. Until the last step, the old one stands.
     pub(crate) fn write(&self, contents: &Contents<R>, unix_millis: u64) -> Result<()> {
-        // The clock may have been set back since the last one.
-        let previous = self.current_generation()?;
-        let last = previous.and_then(|name| u64::from_str_radix(name.get(..16)?, 16).ok());
-        let time = unix_millis.max(last.map_or(0, |last| last.saturating_add(1)));
+        // It must sort after whatever is there, even if the clock has been set back.
+        let mut time = unix_millis;
+        self.store.scan(&self.set, &mut |object| {
+            let theirs = object.key.get(..16).and_then(|hex| u64::from_str_radix(hex, 16).ok());
+            time = time.max(theirs.map_or(0, |theirs| theirs.saturating_add(1)));
+        })?;
         let generation = format!("{time:016x}-{:016x}", fastrand::u64(..));
         let mut writer = Writer {
             shelf: self,
@@ -121,7 +123,7 @@ impl<R: Row> Writer<'_, R> {
                 (self.shelf.codec.key.pack)(key, lists.entry(value).or_default())?;
             }
         }
-        let count = (rows.len() * R::INDEXES).div_ceil(KEYS_PER_BUCKET);
+        let count = (rows.len() * R::INDEXES).max(lists.len()).div_ceil(KEYS_PER_BUCKET);
         let mut buckets = vec![Vec::new(); count];
         for (value, keys) in lists {
             let hash = format::value_hash(&value);

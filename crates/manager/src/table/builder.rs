@@ -143,7 +143,7 @@ impl<R: Row> TableBuilder<R> {
     }
 
     /// Starts from the table's snapshot if there is a good one, and takes one when the last handle
-    /// is dropped. This watches the table, and each field's type needs serde's two traits.
+    /// is dropped. This watches the table, and each field's type needs serde's traits and `PartialEq`.
     pub fn snapshots(mut self) -> Self {
         self.settings.snapshots.get_or_insert_default();
         self.watch()
@@ -152,6 +152,13 @@ impl<R: Row> TableBuilder<R> {
     /// Keeps snapshots, and also takes one each time this long has passed.
     pub fn snapshot_every(mut self, period: Duration) -> Self {
         self.settings.snapshots.get_or_insert_default().period = Some(period);
+        self.watch()
+    }
+
+    /// Keeps snapshots, and uses only those taken under this number. Raise it when the same column
+    /// comes to read differently with no change to a field's name or type, as after a new `FromSql`.
+    pub fn snapshot_version(mut self, version: u32) -> Self {
+        self.settings.snapshots.get_or_insert_default().version = version;
         self.watch()
     }
 
@@ -188,7 +195,7 @@ impl<R: Row> TableBuilder<R> {
         } else if serve_stale.is_some() && max_staleness.is_none() {
             "serve_stale_for applies only to a watched table: call watch"
         } else if snapshots.is_some() && R::codec().is_none() {
-            "snapshots need serde's Serialize and Deserialize on the type of every field"
+            "snapshots need Serialize, Deserialize and PartialEq on the type of every field"
         } else if snapshots.as_ref().is_some_and(|snapshots| is_tiny(snapshots.period)) {
             "snapshot_every must be at least a millisecond"
         } else if self.settings.loading == Loading::Off

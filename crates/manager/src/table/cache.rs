@@ -40,6 +40,7 @@ impl<R: Row> TableCache<R> {
             "get",
             || format!("{key:?}"),
             presence,
+            #[inline(always)]
             || {
                 if engine.lease.is_live()
                     && let Some(row) = engine.rows.get(key)

@@ -2,7 +2,6 @@
 
 use std::any::Any;
 use std::sync::Arc;
-use std::time::Duration;
 
 use daytank_model::{Cursor, Result, Row, StatementKind, TableStats};
 
@@ -10,14 +9,10 @@ use super::LoadState;
 use super::engine::Engine;
 use super::state::State;
 use super::warm::out_of_reach;
-use crate::coherence::{Lease, Member, Registry, Watcher};
+use crate::coherence::{DOUBT, Lease, Member, Registry, Watcher};
 
 /// When more keys than this change between two polls, the table is forgotten and loaded afresh.
 pub(super) const MAX_CHANGED_KEYS: usize = 100_000;
-
-/// How long the keys of a commit with an unknown outcome are read from the database alone. The
-/// server may still have been working on it when the connection broke.
-const DOUBT: Duration = Duration::from_secs(60);
 
 impl<R: Row> Engine<R> {
     /// Forgets a key, and voids the loads of it that are under way. Returns the row to drop.
@@ -39,7 +34,7 @@ impl<R: Row> Engine<R> {
                 keys.iter().for_each(|key| state.guard.doubt(key.clone(), until));
             }
             let old: Vec<_> = keys.iter().map(|key| self.invalidate_key(&mut state, key)).collect();
-            self.report_use(&state);
+            self.limit_dirt(&mut state);
             drop((state, old));
         }
     }
@@ -69,7 +64,7 @@ impl<R: Row> Engine<R> {
             twin.is_none()
         });
         // Another model may have another key, so it cannot be told which rows these are.
-        Registry::catch_up(&other_models, &self.shared.follower);
+        Registry::catch_up(&other_models, &self.shared.follower, doubted);
     }
 
     pub(super) fn clear(&self) {
@@ -126,7 +121,10 @@ impl<R: Row> Member for Engine<R> {
         self.lease.max_staleness().is_some()
     }
 
-    fn forget(&self) {
+    fn forget(&self, doubted: bool) {
+        if doubted {
+            self.state.write().guard.doubt_all(self.shared.clock.now().plus(DOUBT));
+        }
         self.clear();
     }
 }

@@ -1,8 +1,11 @@
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use daytank_memory_cache::{Account, Adaptive, Tier, TierSettings, janitor};
-use daytank_model::{Error, ErrorKind, Moment, Result, Row, Selection, StatementKind, TableStats};
+use daytank_model::{
+    Error, ErrorKind, Moment, RemovalCause, Result, Row, Selection, StatementKind, TableStats,
+};
 
 use super::guard::Ticket;
 use super::settings::Settings;
@@ -31,6 +34,10 @@ pub(super) struct Engine<R: Row> {
     pub(super) shared: Arc<Shared>,
     pub(super) group: Arc<Group>,
     pub(super) me: Weak<Self>,
+    /// Whether the snapshot found at the start had to be set aside.
+    pub(super) snapshot_failed: AtomicBool,
+    /// Rows that the eviction listener has yet to hear of.
+    pub(super) departed: parking_lot::Mutex<Vec<(Arc<R>, RemovalCause)>>,
     /// Boxed to keep its lock word away from the fields that hits read.
     pub(super) state: Box<RwLock<State<R>>>,
 }
@@ -67,6 +74,8 @@ impl<R: Row> Engine<R> {
             group: shared.registry.group(&parts.identity),
             state: Box::new(RwLock::new(State::new(settings.max_absent))),
             me: me.clone(),
+            snapshot_failed: AtomicBool::new(false),
+            departed: parking_lot::Mutex::default(),
             parts,
             settings,
             shared,
@@ -170,6 +179,11 @@ impl<R: Row> Drop for Load<'_, R> {
     fn drop(&mut self) {
         self.engine.state.write().guard.give_back(self.ticket);
     }
+}
+
+/// Whether some row is to blame for this error, so that a read of other rows could work.
+pub(super) fn blames_a_row(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::DuplicateKey | ErrorKind::Schema)
 }
 
 pub(super) fn has_value<R: Row>(row: &R, value: &R::IndexValue) -> bool {

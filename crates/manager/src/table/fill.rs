@@ -66,13 +66,22 @@ impl<R: Row> Engine<R> {
             _ => u64::MAX,
         };
         let (mut entries, mut all_fit) = (Vec::with_capacity(positions.len()), true);
-        for at in positions {
+        let held = self.rows.peek_many(batch.rows[positions.clone()].iter().map(|(key, _)| key));
+        for (at, held) in positions.zip(held) {
             let (key, row) = &mut batch.rows[at];
-            let held = self.rows.peek(key);
             if !state.guard.allows(ticket, key) {
                 self.suspect(state, key, held.as_deref());
             } else if let Some(held) = held {
-                batch.spare.push(std::mem::replace(row, held));
+                if held.index_values().eq(row.index_values()) {
+                    // Unless this is a bulk read, it counts as a use of the row.
+                    batch.spare.extend(
+                        (batch.admit == Admit::Evicting).then(|| self.rows.get(key)).flatten(),
+                    );
+                    batch.spare.push(std::mem::replace(row, held));
+                } else {
+                    // Somebody else changed it, and either copy may be the older.
+                    batch.spare.extend(self.invalidate_key(state, key));
+                }
             } else {
                 let weight = batch.weights.get(at).copied().unwrap_or(0);
                 let left = room.checked_sub(weight.saturating_add(self.listing_cost(key)));

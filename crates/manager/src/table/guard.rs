@@ -26,12 +26,14 @@ pub(super) struct Guard<K> {
     changed: LinkedHashMap<K, u64, foldhash::fast::RandomState>,
     /// Keys of a commit whose outcome is unknown. It may yet land, so no fill of them can be trusted.
     doubted: HashMap<K, Moment>,
+    /// The same for a commit that may have changed any key.
+    all_doubted: Option<Moment>,
 }
 
 impl<K: Hash + Eq + Clone> Guard<K> {
     pub(super) fn new() -> Self {
         let (out, changed, doubted) = Default::default();
-        Self { now: 0, floor: 0, out, changed, doubted }
+        Self { now: 0, floor: 0, out, changed, doubted, all_doubted: None }
     }
 
     /// The ticket that a load starting now would get. It differs after any change.
@@ -74,7 +76,7 @@ impl<K: Hash + Eq + Clone> Guard<K> {
     }
 
     pub(super) fn is_void(&self, ticket: Ticket) -> bool {
-        ticket.0 < self.floor
+        ticket.0 < self.floor || self.all_doubted.is_some()
     }
 
     pub(super) fn allows(&self, ticket: Ticket, key: &K) -> bool {
@@ -93,12 +95,19 @@ impl<K: Hash + Eq + Clone> Guard<K> {
         self.doubted.insert(key, until);
     }
 
+    pub(super) fn doubt_all(&mut self, until: Moment) {
+        self.all_doubted = Some(until);
+    }
+
     /// Takes out the doubts that have run their time.
     pub(super) fn end_doubts(&mut self, now: Moment) -> Vec<K> {
+        if self.all_doubted.take_if(|until| *until <= now).is_some() {
+            self.void_all();
+        }
         self.doubted.extract_if(|_, until| *until <= now).map(|(key, _)| key).collect()
     }
 
     pub(super) fn has_doubts(&self) -> bool {
-        !self.doubted.is_empty()
+        !self.doubted.is_empty() || self.all_doubted.is_some()
     }
 }

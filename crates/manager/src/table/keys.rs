@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use daytank_model::{Result, Row};
+use daytank_model::{Result, Row, Selection};
 use foldhash::HashMap;
 
-use super::engine::{Engine, Load, find};
+use super::engine::{Engine, Load, blames_a_row, find};
 use super::fill::Admit;
+use super::reads::distinct;
 use super::state::{Found, State};
 use crate::flight::{Pilot, flight};
 
@@ -51,9 +52,14 @@ impl<R: Row> Engine<R> {
             self.enforce_budget();
             found.extend(loaded?.iter().map(|(key, row)| (key.clone(), row.clone())));
         }
+        let mut again = Vec::new();
         for (key, other) in joined {
-            found.extend(other.wait()?.get(&key).cloned().map(|row| (key, row)));
+            match other.wait() {
+                Err(error) if blames_a_row(&error) => again.push(key),
+                rows => found.extend(rows?.get(&key).cloned().map(|row| (key, row))),
+            }
         }
+        found.extend(self.select(Selection::Keys(&distinct(again)))?);
         Ok(found)
     }
 

@@ -15,7 +15,7 @@ use super::lists::Lists;
 const KEYS_PER_ENTRY: usize = 8;
 
 /// This many dirty keys are always allowed, and beyond it as many as there are known keys.
-const DIRTY_ALLOWANCE: usize = 100_000;
+const DIRTY_ALLOWANCE: usize = 300_000;
 
 pub(super) struct Knowledge<R: Row> {
     pub(super) coverage: Coverage,
@@ -89,7 +89,7 @@ impl<R: Row> Knowledge<R> {
         values: impl IntoIterator<Item = R::IndexValue>,
         held: bool,
     ) {
-        let tracking = self.is_tracking();
+        let (tracking, bulk) = (self.is_tracking(), matches!(self.coverage, Coverage::Building(_)));
         self.answer = None;
         self.dirty.remove(key);
         self.absent.remove(key);
@@ -99,7 +99,7 @@ impl<R: Row> Knowledge<R> {
             self.unloaded.insert(key.clone());
         }
         if tracking || !self.lists.is_empty() {
-            values.into_iter().for_each(|value| self.lists.add(value, key, tracking));
+            values.into_iter().for_each(|value| self.lists.add(value, key, tracking, bulk));
         }
     }
 
@@ -208,7 +208,7 @@ impl<R: Row> Knowledge<R> {
         self.drop_unneeded_dirt();
     }
 
-    fn drop_completeness(&mut self) {
+    pub(super) fn drop_completeness(&mut self) {
         self.lists.clear();
         self.drop_coverage();
         self.drop_unneeded_dirt();

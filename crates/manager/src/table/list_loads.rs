@@ -3,7 +3,7 @@
 use daytank_model::{Moment, Result, Row, Selection};
 
 use super::Rows;
-use super::engine::{Engine, Keyed, has_value};
+use super::engine::{Engine, Keyed};
 use super::fill::Admit;
 use super::guard::Ticket;
 use super::state::State;
@@ -14,19 +14,16 @@ impl<R: Row> Engine<R> {
         if let Some(rows) = self.restore_list(value, ticket)? {
             return Ok(rows);
         }
+        // The restore may have ended just now, and left the table complete.
+        if let Some(rows) = self.recall_set(&Some(value.clone())) {
+            return Ok(rows);
+        }
         let until = self.deadline();
         let fetched = self.select(Selection::Index(value))?;
-        let mut batch = self.batch(fetched.clone(), Admit::Evicting);
+        let mut batch = self.batch(fetched, Admit::Evicting);
         let mut state = self.state.write();
-        self.complete_list(&mut state, (value, until), &fetched, (ticket, Vec::new()));
+        self.complete_list(&mut state, (value, until), &batch.rows, (ticket, Vec::new()));
         self.fill_all(&mut state, ticket, &mut batch);
-        // A held row that disagrees with what was just read was changed by somebody else.
-        for ((key, row), (_, fresh)) in batch.rows.iter_mut().zip(&fetched) {
-            if !has_value(&**row, value) {
-                batch.spare.extend(self.invalidate_key(&mut state, key));
-                *row = fresh.clone();
-            }
-        }
         drop(state);
         Ok(Rows::from_sorted(batch.rows.into_iter().map(|(_, row)| row)))
     }

@@ -10,6 +10,7 @@ use hashlink::LinkedHashMap;
 
 use super::Rows;
 use super::key_set::{Absences, NODE_BYTES, slot_bytes};
+use super::reads::distinct;
 
 pub(super) struct Lists<R: Row> {
     /// Oldest first.
@@ -21,11 +22,36 @@ pub(super) struct Lists<R: Row> {
 }
 
 pub(super) struct List<R: Row> {
-    pub(super) keys: BTreeSet<R::Key>,
+    keys: BTreeSet<R::Key>,
+    /// More keys, in no order and perhaps repeated. A preload only appends here, which costs a
+    /// fraction of a search of the tree for each row.
+    fresh: Vec<R::Key>,
     /// Until when the list is complete by itself, whatever is known of the whole table.
     pub(super) complete_until: Option<Moment>,
     /// The last answer, while none of its rows has changed.
     pub(super) answer: Option<Rows<R>>,
+}
+
+impl<R: Row> List<R> {
+    /// The keys, each once and in order.
+    pub(super) fn keys(&self) -> Vec<&R::Key> {
+        let keys = self.keys.iter().chain(&self.fresh).collect();
+        if self.fresh.is_empty() { keys } else { distinct(keys) }
+    }
+
+    pub(super) fn contains(&self, key: &R::Key) -> bool {
+        self.keys.contains(key) || self.fresh.contains(key)
+    }
+
+    /// Moves the fresh keys into the tree, and takes the repeated ones off the totals.
+    fn merge(&mut self, total_keys: &mut usize, total_bytes: &mut usize) {
+        for key in std::mem::take(&mut self.fresh) {
+            if let Some(repeated) = self.keys.replace(key) {
+                *total_keys -= 1;
+                *total_bytes -= slot_bytes(&repeated);
+            }
+        }
+    }
 }
 
 impl<R: Row> Lists<R> {
@@ -38,7 +64,7 @@ impl<R: Row> Lists<R> {
     }
 
     /// Adds a key to a value's list. A missing list is started only if `start` is set.
-    pub(super) fn add(&mut self, value: R::IndexValue, key: &R::Key, start: bool) {
+    pub(super) fn add(&mut self, value: R::IndexValue, key: &R::Key, start: bool, bulk: bool) {
         let list = match self.lists.get_mut(&value) {
             Some(list) => list,
             None => match self.empty.remove(&value) {
@@ -47,7 +73,12 @@ impl<R: Row> Lists<R> {
             },
         };
         list.answer = None;
-        if list.keys.insert(key.clone()) {
+        if bulk {
+            list.fresh.push(key.clone());
+        } else {
+            list.merge(&mut self.keys, &mut self.bytes);
+        }
+        if bulk || list.keys.insert(key.clone()) {
             self.keys += 1;
             self.bytes += slot_bytes(key);
         }
@@ -56,6 +87,7 @@ impl<R: Row> Lists<R> {
     pub(super) fn remove(&mut self, value: R::IndexValue, key: &R::Key) {
         let Some(list) = self.lists.get_mut(&value) else { return };
         list.answer = None;
+        list.merge(&mut self.keys, &mut self.bytes);
         if list.keys.remove(key) {
             self.keys -= 1;
             self.bytes -= slot_bytes(key);
@@ -77,6 +109,9 @@ impl<R: Row> Lists<R> {
 
     /// Cuts a list down to the keys of its true answer, and keeps that answer if `keep` is set.
     pub(super) fn settle(&mut self, value: &R::IndexValue, answer: &Rows<R>, keep: bool) {
+        if let Some(list) = self.lists.get_mut(value) {
+            list.merge(&mut self.keys, &mut self.bytes);
+        }
         if self.get(value).is_some_and(|list| list.keys.len() > answer.len())
             && let Some(list) = self.take(value)
         {
@@ -89,6 +124,11 @@ impl<R: Row> Lists<R> {
         }
     }
 
+    /// Sorts every list's fresh keys in.
+    pub(super) fn merge_all(&mut self) {
+        self.lists.values_mut().for_each(|list| list.merge(&mut self.keys, &mut self.bytes));
+    }
+
     pub(super) fn drop_answer(&mut self, value: &R::IndexValue) {
         self.lists.get_mut(value).into_iter().for_each(|list| list.answer = None);
     }
@@ -96,8 +136,9 @@ impl<R: Row> Lists<R> {
     /// Drops the lists that were kept only as part of the whole table.
     pub(super) fn drop_incomplete(&mut self) {
         (self.keys, self.bytes) = (0, 0);
-        for (value, list) in std::mem::take(&mut self.lists) {
+        for (value, mut list) in std::mem::take(&mut self.lists) {
             if list.complete_until.is_some() {
+                list.keys.extend(list.fresh);
                 self.start(value, list.keys, list.complete_until);
             }
         }
@@ -133,11 +174,13 @@ impl<R: Row> Lists<R> {
         }
         self.keys += keys.len();
         self.bytes += Self::list_bytes(&value, &keys);
-        self.lists.insert(value, List { keys, complete_until: until, answer: None });
+        self.lists
+            .insert(value, List { keys, fresh: Vec::new(), complete_until: until, answer: None });
     }
 
     fn take(&mut self, value: &R::IndexValue) -> Option<List<R>> {
-        let list = self.lists.remove(value)?;
+        let mut list = self.lists.remove(value)?;
+        list.merge(&mut self.keys, &mut self.bytes);
         self.keys -= list.keys.len();
         self.bytes -= Self::list_bytes(value, &list.keys);
         if self.lists.is_empty() {

@@ -64,8 +64,11 @@ impl<R: Row> PendingRows<R> {
             let row = find(&rows, &key).cloned();
             self.written.insert(key, row);
         }
-        self.unsettled = true;
         Ok(rows)
+    }
+
+    pub(super) fn has_touched(&self, key: &R::Key) -> bool {
+        self.written.contains_key(key) || self.outdated.contains(key)
     }
 
     fn keys(&self) -> Vec<R::Key> {
@@ -99,6 +102,9 @@ impl<R: Row> PendingRows<R> {
 
 impl<R: Row> Pending for PendingRows<R> {
     fn read_back(&mut self, source: &mut dyn SourceTransaction) -> Result<()> {
+        if self.written.is_empty() {
+            return Ok(());
+        }
         self.read_keys(source, self.written.keys().cloned().collect()).map(drop)
     }
 
@@ -107,13 +113,14 @@ impl<R: Row> Pending for PendingRows<R> {
         if keys.is_empty() {
             return;
         }
+        self.unsettled = true;
         if ending == Ending::Committed && self.engine.settings.loading != Loading::Off {
             self.install();
         } else {
             self.engine.invalidate_keys(&keys, doubted);
         }
-        self.engine.announce(&keys, doubted);
         self.unsettled = false;
+        self.engine.announce(&keys, doubted);
         self.engine.enforce_budget();
     }
 }
@@ -123,7 +130,7 @@ impl<R: Row> Drop for PendingRows<R> {
         self.engine.state.write().guard.give_back(self.ticket);
         if self.unsettled && std::thread::panicking() {
             self.engine.invalidate_keys(&self.keys(), false);
-            self.engine.group.note_change();
+            self.engine.announce(&self.keys(), false);
         }
     }
 }

@@ -67,7 +67,7 @@ impl<R: Row> Engine<R> {
         Some(sweep)
     }
 
-    fn running_sweep(&self, state: &State<R>) -> Option<Arc<Sweep<R>>> {
+    pub(super) fn running_sweep(&self, state: &State<R>) -> Option<Arc<Sweep<R>>> {
         state.sweep.clone().filter(|sweep| state.known.is_building(sweep.pass))
     }
 
@@ -118,7 +118,7 @@ impl<R: Row> Engine<R> {
         let stop = (0..count).step_by(ROWS_PER_HOLD).find_map(|start| {
             let mut state = self.state.write();
             if !state.known.is_building(pass) {
-                return Some(LoadState::Cancelled);
+                return Some(self.why_abandoned());
             }
             let positions = start..count.min(start + ROWS_PER_HOLD);
             let all_fit = self.fill(&mut state, ticket, &mut batch, positions);
@@ -136,14 +136,16 @@ impl<R: Row> Engine<R> {
         let mut outlines =
             self.meter.timed(StatementKind::Outline, || self.parts.source.outlines(range))?;
         self.sort_distinct(&mut outlines)?;
+        let mut spare = Vec::new();
         let stop = outlines.chunks_mut(ROWS_PER_HOLD).find_map(|outlines| {
             let mut state = self.state.write();
             if !state.known.is_building(pass) {
-                return Some(LoadState::Cancelled);
+                return Some(self.why_abandoned());
             }
             for (key, values) in outlines {
                 match self.rows.peek(key) {
-                    Some(_) => {}
+                    Some(held) if held.index_values().eq(values.iter().cloned()) => {}
+                    Some(_) => spare.extend(self.invalidate_key(&mut state, key)),
                     None if state.guard.allows(load.ticket, key) => {
                         state.known.learn(key, std::mem::take(values), false);
                     }
@@ -158,6 +160,11 @@ impl<R: Row> Engine<R> {
             (crowded || self.is_over_budget()).then(|| self.give_up(&mut state))
         });
         Ok((outlines.len(), stop))
+    }
+
+    /// Why a pass that nobody cancelled no longer counts.
+    pub(super) fn why_abandoned(&self) -> LoadState {
+        if self.account.is_some() { LoadState::BudgetFull } else { LoadState::Cancelled }
     }
 
     fn is_over_budget(&self) -> bool {

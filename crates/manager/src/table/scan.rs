@@ -46,7 +46,11 @@ impl<R: Row> Engine<R> {
 
     /// Reads every row, and keeps them for as long as there is room. If all fit, the table is complete.
     pub(super) fn load_table(&self) -> Result<Rows<R>> {
-        let pass = self.begin_pass(&mut self.state.write());
+        let mut state = self.state.write();
+        // A reload may have started a preload since the caller looked, and that keeps its pass.
+        let pass = self.running_sweep(&state).is_none().then(|| self.begin_pass(&mut state));
+        drop(state);
+        let Some(pass) = pass else { return self.scan_table() };
         let mut keeping = true;
         let rows = self.collect(|range| {
             if !keeping {

@@ -3,13 +3,14 @@
 //! An answer is made of the rows held when the read began and of those fetched during it. It never
 //! needs a moment at which nothing is changing.
 
-use daytank_model::{Result, Row};
+use daytank_model::{Result, Row, Selection};
 
 use super::Rows;
-use super::engine::{Engine, Keyed, Load, has_value};
+use super::engine::{Engine, Keyed, Load, blames_a_row, has_value};
 use super::fill::Admit;
 use super::guard::Ticket;
 use super::state::{Scope, State};
+use super::upkeep::Awaited;
 use crate::flight::{Pilot, flight};
 
 /// An answer, and whether memory alone gave it.
@@ -51,6 +52,7 @@ impl<R: Row> Engine<R> {
     }
 
     pub(super) fn learn_set(&self, scope: &Scope<R>) -> Result<Rows<R>> {
+        self.end_doubts();
         if scope.is_none() {
             self.join_preload()?;
         }
@@ -95,7 +97,14 @@ impl<R: Row> Engine<R> {
         let mut more = Vec::new();
         if !hit {
             let admit = if scope.is_some() { Admit::Evicting } else { Admit::IfRoom };
-            more.extend(self.fetch(missing, admit)?);
+            match (self.fetch(missing, admit), scope) {
+                // The dirty keys are fetched whatever their index values, and may hold a bad row.
+                (Err(error), Some(value)) if blames_a_row(&error) => {
+                    let rows = self.select(Selection::Index(value))?;
+                    return Ok(Some((Rows::from_keyed(rows), false)));
+                }
+                (found, _) => more.extend(found?),
+            }
             more.retain(|(_, row)| scope.as_ref().is_none_or(|value| has_value(&**row, value)));
         }
         match last {
@@ -135,7 +144,7 @@ impl<R: Row> Engine<R> {
             return Some(Plan { last: Some(Rows::from_sorted([])), ..plan });
         };
         plan.last = list.answer.clone();
-        for key in list.keys.iter().take_while(|_| list.answer.is_none()) {
+        for key in if list.answer.is_some() { Vec::new() } else { list.keys() } {
             match self.recall(state, key) {
                 Some(Some(row)) if has_value(&*row, value) => plan.held.push((key.clone(), row)),
                 Some(_) => plan.untidy = true,
@@ -175,6 +184,7 @@ impl<R: Row> Engine<R> {
 impl<R: Row> Claim<'_, R> {
     fn run(self, pilot: Pilot<Rows<R>>) -> Result<Rows<R>> {
         let Load { engine, ticket } = self.load;
+        let _awaited = Awaited::begin();
         let outcome = match self.scope {
             Some(value) => engine.load_list(value, ticket),
             None => engine.load_table(),

@@ -1,5 +1,6 @@
 //! Takes snapshots: on demand, now and then, and on close.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -13,13 +14,14 @@ use super::engine::Engine;
 use super::state::State;
 use crate::call_log::logged;
 use crate::coherence::Watcher;
-use crate::snapshot::{Contents, Shelf};
+use crate::snapshot::{Contents, Shelf, Snapshot};
 
 /// A table's snapshot settings, and the turn to write one.
 #[derive(Default)]
 pub(super) struct Snapshots {
     pub(super) store: Option<Arc<dyn ObjectStore>>,
     pub(super) period: Option<Duration>,
+    pub(super) version: u32,
     writing: Mutex<()>,
     /// Dropping this ends the timer's thread.
     timer: Mutex<Option<Sender<()>>>,
@@ -33,7 +35,7 @@ impl<R: Row> TableCache<R> {
         if self.engine.snapshot_in_use().is_some() {
             self.engine.await_sweep();
         }
-        self.engine.take_snapshot()
+        self.engine.take_snapshot(true)
     }
 }
 
@@ -50,7 +52,12 @@ impl<R: Row> Engine<R> {
             (None, Some(open)) => open()?,
             (None, None) => return Err(unfit("has no store for its snapshots")),
         };
-        Ok(Arc::new(Shelf::new(store, codec, &self.parts.identity, &self.parts.fingerprint)))
+        Ok(Arc::new(Shelf::new(
+            store,
+            codec,
+            &self.parts.identity,
+            &format!("{} {}", self.parts.fingerprint, snapshots.version),
+        )))
     }
 
     /// Starts the timer, and from here on a close takes a snapshot.
@@ -82,11 +89,11 @@ impl<R: Row> Engine<R> {
     fn snapshot_unless_restoring(&self) {
         if self.snapshot_in_use().is_none() {
             // A failure is logged, and leaves the last snapshot standing.
-            let _ = self.take_snapshot();
+            let _ = self.take_snapshot(false);
         }
     }
 
-    fn take_snapshot(&self) -> Result<u64> {
+    fn take_snapshot(&self, asked_for: bool) -> Result<u64> {
         logged(
             &self.name,
             "snapshot",
@@ -96,10 +103,24 @@ impl<R: Row> Engine<R> {
                 let shelf = self.shelf()?;
                 let _turn = self.settings.snapshots.as_ref().map(|own| own.writing.lock());
                 let contents = self.gather()?;
+                if !asked_for && self.stored_is_better(&shelf, &contents) {
+                    return Ok(0);
+                }
                 shelf.write(&contents, self.shared.clock.unix_millis())?;
                 Ok(contents.rows.len() as u64)
             },
         )
+    }
+
+    /// A table that was just cleared, or is half loaded, should not throw a good snapshot away.
+    fn stored_is_better(&self, shelf: &Arc<Shelf<R>>, new: &Contents<R>) -> bool {
+        let Ok(Some(stored)) = Snapshot::open(shelf.clone()) else { return false };
+        let standing = || self.shared.follower.ask(self.topic(), Some(stored.cursor()));
+        new.missing.is_none()
+            && stored.is_complete()
+            && self.account.is_none()
+            && !self.snapshot_failed.load(Relaxed)
+            && matches!(standing(), Ok(FeedStatus::Unchanged(_) | FeedStatus::Changed(_)))
     }
 
     /// The cursor is read first, so whatever the rows lack is in the log after it. They are gathered
@@ -133,8 +154,8 @@ impl<R: Row> Engine<R> {
     /// The keys that may exist and are not held, if the table is complete and they are few.
     fn unheld_keys(&self, state: &State<R>) -> Option<(Vec<R::Key>, u64)> {
         let (dirty, unloaded) = (state.known.dirty.keys(), state.known.unloaded.keys());
-        let few =
-            dirty.len() + unloaded.len() <= MAX_CHANGED_KEYS && unloaded.len() <= self.rows.len();
+        let few = dirty.len() + unloaded.len() <= MAX_CHANGED_KEYS
+            && unloaded.len() <= self.rows.len() / 100;
         (few && state.known.is_complete(self.now()))
             .then(|| (dirty.iter().chain(unloaded).cloned().collect(), state.departures))
     }

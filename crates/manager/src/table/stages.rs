@@ -120,19 +120,20 @@ impl<R: Row> Engine<R> {
             return Ok(None);
         };
         let hottest = snapshot.hottest_keys().inspect_err(|error| self.set_aside(error));
-        let mut hottest = hottest.as_deref().unwrap_or_default();
-        while !hottest.is_empty() && self.state.read().known.is_building(pass) {
+        let (hottest, mut done) = (hottest.unwrap_or_default(), 0);
+        while done < hottest.len() && self.state.read().known.is_building(pass) {
             // Each batch is about what still fits, since a batch goes in by key and not by rank.
-            let held = self.rows.len() as u64;
-            let fit =
-                account.used().checked_div(held).map_or(1, |each| account.room() / each.max(1));
-            let (batch, rest) = hottest.split_at(hottest.len().min(fit.clamp(1, 100_000) as usize));
-            let found = self.fetch(batch.iter().cloned(), Admit::IfRoom)?;
-            if !rest.is_empty() && !found.is_empty() && self.rows.len() as u64 <= held {
-                return Ok(Some(LoadState::BudgetFull));
+            let each = account.used().checked_div(self.rows.len() as u64);
+            let fit = each.map_or(account.room().min(1), |each| account.room() / each.max(1));
+            let batch = hottest[done..].iter().take(fit.min(100_000) as usize);
+            if batch.len() == 0 {
+                break;
             }
-            hottest = rest;
+            done += batch.len();
+            self.fetch(batch.cloned(), Admit::IfRoom)?;
         }
-        Ok(None)
+        // The hottest went in first, which a policy would take to mean that they are the oldest.
+        hottest[..done].iter().rev().for_each(|key| drop(self.rows.get(key)));
+        Ok((done < hottest.len()).then_some(LoadState::BudgetFull))
     }
 }

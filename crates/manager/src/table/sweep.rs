@@ -14,6 +14,7 @@ use super::engine::Engine;
 use super::knowledge::Pass;
 use super::preload::Stop;
 use super::stages::Stage;
+use super::upkeep::Awaited;
 use super::{LoadState, Progress};
 use crate::workers::Workers;
 
@@ -123,6 +124,7 @@ impl<R: Row> Sweep<R> {
     }
 
     fn run(self: Arc<Self>, stage: Stage, after: Option<R::Key>) {
+        let _awaited = Awaited::begin();
         let outcome = catch_unwind(AssertUnwindSafe(|| self.load_chunk(stage, after)))
             .unwrap_or_else(|_| Err(Error::new(ErrorKind::Panicked, "loading a chunk panicked")));
         self.job_done(
@@ -212,7 +214,7 @@ impl<R: Row> Sweep<R> {
         }
         let counted = engine.end_pass(self.pass, stop.is_none() && stage.completes());
         let state =
-            stop.unwrap_or(if counted { LoadState::Finished } else { LoadState::Cancelled });
+            stop.unwrap_or(if counted { LoadState::Finished } else { engine.why_abandoned() });
         let (name, rows, took) = (&engine.name, self.progress().rows, self.started.elapsed());
         match &state {
             LoadState::Failed(error) => log::error!("{name:?}: preload failed: {}", error.chain()),

@@ -14,6 +14,7 @@ use super::engine::{Engine, find};
 use super::pending::PendingRows;
 use super::reads::distinct;
 use super::{Rows, TableCache};
+use crate::call_log::{done, logged};
 use crate::transaction::Transaction;
 
 /// A cached table, as one transaction sees it.
@@ -32,37 +33,40 @@ impl<'t, R: Row> TableTransaction<'t, R> {
 
     /// The row with this key.
     pub fn get(&mut self, key: &R::Key) -> Result<Option<Arc<R>>> {
-        Ok(self.select(Selection::Keys(from_ref(key)), false)?.first().cloned())
+        self.logged("get", Some(key), |table| table.one(key, false))
     }
 
     /// The row with this key, which nobody else can then change until the transaction ends.
     pub fn lock(&mut self, key: &R::Key) -> Result<Option<Arc<R>>> {
-        Ok(self.select(Selection::Keys(from_ref(key)), true)?.first().cloned())
+        self.logged("lock", Some(key), |table| table.one(key, true))
     }
 
     /// The rows with this value in an index.
     pub fn get_by<V>(&mut self, index: Index<R, V>, value: impl Lookup<V>) -> Result<Rows<R>> {
-        self.select(Selection::Index(&index.value(value)), false)
+        self.logged("get_by", None, |table| {
+            table.select(Selection::Index(&index.value(value)), false)
+        })
     }
 
     /// Every row.
     pub fn get_all(&mut self) -> Result<Rows<R>> {
-        self.select(Selection::Range(&KeyRange { after: None, through: None }), false)
+        let all = KeyRange { after: None, through: None };
+        self.logged("get_all", None, |table| table.select(Selection::Range(&all), false))
     }
 
     /// See [`TableCache::insert`].
     pub fn insert(&mut self, row: &R) -> Result<Arc<R>> {
-        self.atomic(|table| only(table.apply([Write::Insert(row)])))
+        self.logged("insert", None, |table| only(table.atomic(Write::Insert(row))))
     }
 
     /// See [`TableCache::save`].
     pub fn save(&mut self, row: &R) -> Result<Arc<R>> {
-        self.atomic(|table| only(table.apply([Write::Save(row)])))
+        self.logged("save", Some(&row.key()), |table| only(table.atomic(Write::Save(row))))
     }
 
     /// See [`TableCache::upsert`].
     pub fn upsert(&mut self, row: &R) -> Result<Arc<R>> {
-        self.atomic(|table| only(table.apply([Write::Upsert(row)])))
+        self.logged("upsert", Some(&row.key()), |table| only(table.atomic(Write::Upsert(row))))
     }
 
     /// Locks the row with this key, changes it and saves it. `change` runs once at most.
@@ -70,13 +74,15 @@ impl<'t, R: Row> TableTransaction<'t, R> {
     where
         R: Clone,
     {
-        let Some(current) = self.lock(key)? else { return Ok(None) };
-        self.save(&edited(&*current, change)?).map(Some)
+        self.logged("update", Some(key), |table| {
+            let Some(current) = table.one(key, true)? else { return Ok(None) };
+            only(table.atomic(Write::Save(&edited(&*current, change)?))).map(Some)
+        })
     }
 
     /// See [`TableCache::remove`].
     pub fn remove(&mut self, key: &R::Key) -> Result<bool> {
-        self.atomic(|table| table.apply([Write::Remove(key, None)]).map(|done| done.removed > 0))
+        self.logged("remove", Some(key), |table| Ok(table.atomic(Write::Remove(key))?.removed > 0))
     }
 
     /// Says that one of the caller's own statements changed the row with this key.
@@ -89,14 +95,16 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         &mut self,
         writes: impl IntoIterator<Item = Write<'w, R>>,
     ) -> Result<Applied<R>> {
-        let engine = self.engine;
+        let (engine, opaque) = (self.engine, self.transaction.opaque);
         let (writer, (pending, source)) = (engine.writer()?, self.pending());
         let (mut keys, mut stored, mut removed) = (Vec::new(), Vec::new(), 0);
         for write in writes {
             let (key, must_match) = match write {
                 Write::Insert(_) => (None, true),
-                Write::Save(row) | Write::Upsert(row) => (Some(row.key()), true),
-                Write::Remove(key, version) => (Some(key.clone()), version.is_some()),
+                Write::Save(row) | Write::Upsert(row) | Write::RemoveUnchanged(row) => {
+                    (Some(row.key()), true)
+                }
+                Write::Remove(key) => (Some(key.clone()), false),
             };
             match (engine.meter.timed(StatementKind::Write, || writer.write(source, write))?, key) {
                 (WriteOutcome::Stored(row), key) => {
@@ -104,7 +112,7 @@ impl<'t, R: Row> TableTransaction<'t, R> {
                     stored.push((row, true));
                 }
                 (WriteOutcome::Filtered(row), key) => {
-                    keys.extend(key);
+                    keys.extend(key.into_iter().chain([row.key()]));
                     stored.push((row, false));
                 }
                 (WriteOutcome::Removed, key) => {
@@ -112,7 +120,9 @@ impl<'t, R: Row> TableTransaction<'t, R> {
                     removed += 1;
                 }
                 (WriteOutcome::NoMatch, Some(key)) if must_match => {
-                    return Err(engine.conflict(source, key)?);
+                    // A row that this transaction may have written must not leave it in an error.
+                    let is_ours = opaque || keys.contains(&key) || pending.has_touched(&key);
+                    return Err(engine.conflict((!is_ours).then_some(source), key)?);
                 }
                 (WriteOutcome::NoMatch, Some(key)) => drop(pending.outdated.insert(key)),
                 (WriteOutcome::NoMatch, None) => {
@@ -133,11 +143,26 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         self.engine.select_in(&mut *self.transaction.source, selection, lock).map(Rows::from_keyed)
     }
 
-    fn atomic<T>(&mut self, writes: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+    fn one(&mut self, key: &R::Key, lock: bool) -> Result<Option<Arc<R>>> {
+        Ok(self.select(Selection::Keys(from_ref(key)), lock)?.first().cloned())
+    }
+
+    fn atomic(&mut self, write: Write<'_, R>) -> Result<Applied<R>> {
         self.transaction.source.savepoint()?;
-        let outcome = writes(self);
+        let outcome = self.apply([write]);
         let released = self.transaction.source.release(outcome.is_ok());
         outcome.and_then(|value| released.map(|()| value))
+    }
+
+    fn logged<T>(
+        &mut self,
+        call: &'static str,
+        key: Option<&R::Key>,
+        run: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let arguments =
+            || key.map(|key| format!("{key:?}, ")).unwrap_or_default() + "in a transaction";
+        logged(&self.engine.name, call, arguments, done, || run(self))
     }
 
     fn pending(&mut self) -> (&mut PendingRows<R>, &mut dyn SourceTransaction) {
@@ -163,10 +188,17 @@ pub(super) struct Applied<R> {
 
 impl<R: Row> Engine<R> {
     /// The error for a write that found no row like the one it was based on.
-    fn conflict(&self, source: &mut dyn SourceTransaction, key: R::Key) -> Result<Error> {
+    fn conflict(&self, source: Option<&mut dyn SourceTransaction>, key: R::Key) -> Result<Error> {
         let keys = [key];
         self.meter.totals.conflicts.add(1);
         self.invalidate_keys(&keys, false);
+        let Some(source) = source else {
+            let message = format!(
+                "the row {:?} of {:?} changed since it was read, perhaps in this very transaction",
+                keys[0], self.name
+            );
+            return Ok(Error::new(ErrorKind::Conflict, message));
+        };
         let current =
             self.select_in(source, Selection::Keys(&keys), false)?.pop().map(|(_, row)| row);
         let fate = if current.is_some() { "was changed" } else { "is gone" };

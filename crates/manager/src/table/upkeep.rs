@@ -1,5 +1,6 @@
 //! Eviction and expiry.
 
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -9,6 +10,25 @@ use daytank_model::{RemovalCause, Result, Row};
 
 use super::engine::Engine;
 use super::state::State;
+
+thread_local!(static AWAITED: Cell<usize> = const { Cell::new(0) });
+
+/// Marks a thread whose work others may be waiting for. A listener that read the cache here could
+/// wait for itself, so its calls are left to the janitor.
+pub(super) struct Awaited(());
+
+impl Awaited {
+    pub(super) fn begin() -> Self {
+        AWAITED.set(AWAITED.get() + 1);
+        Self(())
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        AWAITED.set(AWAITED.get() - 1);
+    }
+}
 
 impl<R: Row> Engine<R> {
     pub(super) fn expire_rows(&self) {
@@ -28,12 +48,33 @@ impl<R: Row> Engine<R> {
         row
     }
 
-    /// The listener may run on behalf of some other cache's caller, who should not get its panic.
     fn see_off(&self, rows: Vec<Arc<R>>, cause: RemovalCause) {
         self.meter.totals.evictions.add(rows.len());
-        let Some(listener) = &self.settings.listener else { return };
-        for row in &rows {
-            if catch_unwind(AssertUnwindSafe(|| listener(row, cause))).is_err() {
+        if self.settings.listener.is_some() {
+            self.departed.lock().extend(rows.into_iter().map(|row| (row, cause)));
+            self.call_listener();
+        }
+    }
+
+    /// Keeps the keys of changed rows from taking over a small budget before anything sheds.
+    pub(super) fn limit_dirt(&self, state: &mut State<R>) {
+        if let Some(account) = &self.account
+            && account.cost(16) * state.known.dirty.keys().len() as u64 / 2
+                > account.budget().limit()
+        {
+            state.known.drop_completeness();
+        }
+        self.report_use(state);
+    }
+
+    /// The listener may run on behalf of some other cache's caller, who should not get its panic.
+    fn call_listener(&self) {
+        let Some(listener) = self.settings.listener.as_ref().filter(|_| AWAITED.get() == 0) else {
+            return;
+        };
+        let departed = std::mem::take(&mut *self.departed.lock());
+        for (row, cause) in departed {
+            if catch_unwind(AssertUnwindSafe(|| listener(&row, cause))).is_err() {
                 log::error!("{:?}: the eviction listener panicked", self.name);
             }
         }
@@ -70,7 +111,14 @@ impl<R: Row> Shed for Engine<R> {
 
 impl<R: Row> Tidy for Engine<R> {
     fn tidy(&self) {
-        self.rows.begin_round();
+        self.rows.begin_round(self.meter.hits.get());
+        self.call_listener();
+        // The follower adds dirty keys, and cannot stop to evict for them.
+        if let Some(account) = &self.account
+            && !self.state.read().known.dirty.keys().is_empty()
+        {
+            let _ = self.shed(account.budget().used().saturating_sub(account.budget().limit()));
+        }
         if self.knowledge_life.is_some() {
             self.expire_rows();
             let mut state = self.state.write();

@@ -52,6 +52,7 @@ impl<R: Row + PartialEq> TableCache<R> {
 
 impl<R: Row + PartialEq> Engine<R> {
     fn verify(&self) -> Result<Verification<R::Key>> {
+        self.state.write().known.lists.merge_all();
         let mut unseen = HashSet::default();
         self.rows.for_each(|key, _| unseen.extend([key.clone()]));
         let (mut ranges, mut suspects, mut rows_checked) = (Ranges::new(), Vec::new(), 0);
@@ -108,7 +109,7 @@ impl<R: Row + PartialEq> Engine<R> {
         let known = &state.known;
         let omits = |value| {
             known.has_list(&value, self.now())
-                && known.lists.get(&value).is_none_or(|list| !list.keys.contains(key))
+                && known.lists.get(&value).is_none_or(|list| !list.contains(key))
         };
         !known.dirty.keys().contains(key) && row.index_values().any(omits)
     }

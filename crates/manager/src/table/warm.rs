@@ -4,6 +4,7 @@
 //! since it was taken. Any fault in it sets it aside, and the same read goes to the database.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use daytank_model::{Error, ErrorKind, FeedStatus, Result, Row, RowSource, Selection};
 use foldhash::HashSet;
@@ -58,6 +59,7 @@ impl<R: Row> Engine<R> {
     }
 
     fn log_set_aside(&self, reason: &Error) {
+        self.snapshot_failed.store(true, Relaxed);
         log::warn!("{:?}: the snapshot is set aside: {}", self.name, reason.chain());
     }
 

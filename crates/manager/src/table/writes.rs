@@ -42,13 +42,13 @@ impl<R: Row> TableCache<R> {
         R::Key: Borrow<Q>,
     {
         let key = key.to_owned();
-        let run = || Ok(self.write([Write::Remove(&key, None)])?.removed > 0);
+        let run = || Ok(self.write([Write::Remove(&key)])?.removed > 0);
         self.logged("remove", || format!("{key:?}"), bool::to_string, run)
     }
 
     /// Deletes this row, or fails with [`ErrorKind::Conflict`] if its version has moved on.
     pub fn remove_unchanged(&self, row: &R) -> Result<()> {
-        let run = || self.write([Write::Remove(&row.key(), row.version())]).map(drop);
+        let run = || self.write([Write::RemoveUnchanged(row)]).map(drop);
         self.logged("remove_unchanged", || key_of(row), done, run)
     }
 
@@ -86,7 +86,7 @@ impl<R: Row> TableCache<R> {
 
     /// Deletes the rows with these keys, all or none, and says how many there were.
     pub fn remove_many(&self, keys: &[R::Key]) -> Result<usize> {
-        let run = || Ok(self.write(keys.iter().map(|key| Write::Remove(key, None)))?.removed);
+        let run = || Ok(self.write(keys.iter().map(Write::Remove))?.removed);
         self.logged("remove_many", || count(keys, "keys"), usize::to_string, run)
     }
 

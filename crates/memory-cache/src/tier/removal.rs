@@ -75,8 +75,13 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
 
     /// Lets each entry report a read once more. Owners call this now and then, so that the policy
     /// follows a change of favourites during a long run of hits.
-    pub fn begin_round(&self) {
-        if let Some(reads) = &self.reads {
+    ///
+    /// `hits` is the owner's count of them. Rounds are spaced so that reports stay a small share.
+    pub fn begin_round(&self, hits: u64) {
+        if let Some(reads) = &self.reads
+            && hits.abs_diff(self.books.hits_at_round.load(Relaxed)) > 64 * self.len() as u64
+        {
+            self.books.hits_at_round.store(hits, Relaxed);
             reads.begin_round();
         }
     }

@@ -1,7 +1,16 @@
 //! Daytank as its users meet it, on every database that is available.
 
 mod accounts;
+mod bounded;
 mod chinook;
 mod config;
+mod failures;
+mod model_test;
+mod models;
 mod objects;
+mod outages;
+mod queries;
 mod reads;
+mod snapshots;
+mod watching;
+mod writes;

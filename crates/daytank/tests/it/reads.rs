@@ -22,6 +22,20 @@ fn every_strategy_gives_what_sql_gives_cold_and_warm() {
 }
 
 #[test]
+fn the_sql_source_conforms_on_dense_and_on_scattered_keys() {
+    each_bank(30, |bank| {
+        let source = daytank_dao::Database::open(bank.db.url(), Default::default()).unwrap();
+        let source = source.table::<Position>().unwrap().source;
+        let scatter = "UPDATE positions SET id = CASE id WHEN 1 THEN -9223372036854775807 \
+            WHEN 30 THEN 9223372036854775807 ELSE id * id * id * id + 100 END";
+        for change in ["DELETE FROM positions WHERE id IN (7, 8)", scatter] {
+            bank.db.execute(&format!("{change}; ANALYZE positions"));
+            daytank_model::check_row_source(&*source, &bank.truth(), &0).unwrap();
+        }
+    });
+}
+
+#[test]
 fn an_empty_table_and_one_that_ends_on_a_chunk_boundary_load() {
     for rows in [0, 14] {
         each_loading(rows, |bank, loading| bank.check(&bank.table(loading)));

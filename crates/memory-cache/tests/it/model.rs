@@ -129,7 +129,7 @@ impl Run {
     fn compare(&mut self) {
         assert_eq!(self.tier.len(), self.model.len());
         if self.has_policy {
-            assert_eq!(self.tier.weight(), self.model.iter().map(|held| held.weight).sum());
+            assert_eq!(self.tier.weight(), self.model.iter().map(|held| held.weight).sum::<u64>());
         }
         if self.rng.u8(..20) == 0 {
             let mut entries = Vec::new();

@@ -35,10 +35,6 @@ pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
     let recipe = Recipe { rows: args.rows, ..Recipe::STANDARD };
     let database = || data::database(options.backend, &[&POSITIONS], recipe);
     let (unwatched, watched) = (database()?, database()?);
-    // SQLite deletes its write-ahead log with the last connection, and growing a new one is slower
-    // than reusing it. The cache keeps the watched side's log alive, and this keeps the other's.
-    let mut idle = AnyConnection::open(unwatched.url())?;
-    idle.integer("SELECT count(*) FROM positions")?;
     let cache = Daytank::open(watched.url())?;
     cache.install_triggers::<Position>()?;
     let table = cache.table::<Position>().loading(Loading::Full).watch().build()?;

@@ -1,13 +1,14 @@
-//! `cargo xtask demo`: one table under each loading strategy.
+//! `cargo xtask demo`: one table under each loading strategy, and after a warm restart.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use daytank::{Daytank, Loading};
+use daytank::{Daytank, Loading, TableCache};
 use daytank_testkit::Backend;
 
 use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe, digest};
 use crate::report::rounded;
+use crate::restart::shut_down_and_change;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,16 +31,27 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let headings = ["start", "get", "again", "get_by", "again", "get_all", "again", "statements"];
     print_line("loading", headings.map(String::from));
     for loading in STRATEGIES {
-        print_line(&format!("{loading:?}"), tour(database.url(), loading, &plain)?);
+        let start = || Daytank::sqlite(database.url())?.table().loading(loading).build();
+        print_line(&format!("{loading:?}"), tour(start, &plain)?);
     }
-    println!("\nEvery answer was equal to plain Diesel's.");
+
+    let folder = tempfile::tempdir()?;
+    let snapshots = folder.path().join("snapshots.db");
+    let changed = shut_down_and_change(database.url(), &snapshots)?;
+    let builder = Daytank::builder().url(database.url()).snapshot_file(snapshots);
+    let restart = || builder.open()?.table().snapshots().build();
+    print_line("warm restart", tour(restart, &PlainLoad::run(database.url())?)?);
+    println!("\nThe warm restart began from a snapshot, with {changed} rows changed since.");
+    println!("Every answer was equal to plain Diesel's.");
     Ok(())
 }
 
 /// Starts a cache and reads it in each way, checking the answers. Returns the table's cells.
-fn tour(url: &str, loading: Loading, plain: &PlainLoad) -> Result<Vec<String>> {
-    let (table, start) =
-        timed(|| Ok(Daytank::sqlite(url)?.table::<Position>().loading(loading).build()?))?;
+fn tour(
+    start: impl FnOnce() -> daytank::Result<TableCache<Position>>,
+    plain: &PlainLoad,
+) -> Result<Vec<String>> {
+    let (table, start) = timed(|| Ok(start()?))?;
     let row = &plain.by_id[&(plain.by_id.len() as i64 / 2 + 1)];
     let account = row.account.as_str();
 

@@ -1,6 +1,8 @@
 //! `bench hits`: the speed of `get` when the row is in memory.
 //!
-//! Every side holds every row, hashes with foldhash, and hands out a clone of an `Arc`.
+//! Every side holds every row, hashes with foldhash, and hands out a clone of an `Arc`. A peer
+//! holds the very rows of the table that it is compared with: most of a hit is the wait for the row's
+//! memory, and that varies with where the system happened to put each copy.
 
 use std::sync::{Arc, Barrier};
 use std::time::Instant;
@@ -10,7 +12,7 @@ use daytank::{Daytank, Loading};
 use foldhash::fast::RandomState;
 
 use crate::Options;
-use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe};
+use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe, digest};
 use crate::report::{Report, Target};
 use crate::rounds::{ensure_agreement, in_turn, median};
 use crate::zipf::Zipf;
@@ -55,11 +57,21 @@ pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
     let moka = moka::sync::Cache::builder()
         .max_capacity(capacity)
         .build_with_hasher(RandomState::default());
-    for (key, row) in PlainLoad::run(database.url())?.by_id {
-        dashmap.insert(key, Arc::clone(&row));
-        quick_cache.insert(key, Arc::clone(&row));
-        moka.insert(key, row);
+    let expected = digest(PlainLoad::run(database.url())?.by_id.values());
+    let [unbounded_rows, bounded_rows] = [unbounded.get_all()?, bounded.get_all()?];
+    ensure!(
+        [&unbounded_rows, &bounded_rows].map(digest) == [expected; 2],
+        "the rows differ from plain Diesel's"
+    );
+    for row in unbounded_rows {
+        dashmap.insert(row.id, row);
     }
+    for row in bounded_rows {
+        quick_cache.insert(row.id, Arc::clone(&row));
+        moka.insert(row.id, row);
+    }
+    unbounded.reset_stats();
+    bounded.reset_stats();
     moka.run_pending_tasks();
 
     let keys = &args.keys();

@@ -16,6 +16,7 @@ mod load;
 mod objects;
 pub mod progress;
 pub mod report;
+mod restart;
 pub mod rounds;
 #[cfg(feature = "peers")]
 mod traces;
@@ -41,7 +42,7 @@ pub enum Command {
     GenData(gen_data::Args),
     /// Generate a SQLite table, and show how each loading strategy starts and reads.
     Demo(demo::Args),
-    /// One side of `bench load`.
+    /// One side of `bench load` or `bench restart`.
     #[command(hide = true)]
     LoadSide(load::SideArgs),
     /// The writer of `bench coherence`.
@@ -63,6 +64,8 @@ pub enum Benchmark {
     Coherence(coherence::Args),
     /// The object cache with ten times its memory budget, against a plain LRU and foyer.
     Objects(objects::Args),
+    /// Start-up time from a snapshot, against a plain Diesel load.
+    Restart(data::Recipe),
     /// Hit ratios of the default table policy, LRU, quick_cache and moka.
     #[cfg(feature = "peers")]
     Traces(traces::Args),
@@ -104,6 +107,7 @@ impl Benchmark {
             Benchmark::Hits(args) => hits::run(&args, options),
             #[cfg(feature = "peers")]
             Benchmark::Coherence(args) => coherence::run(&args, options),
+            Benchmark::Restart(recipe) => restart::run(recipe, options),
             Benchmark::Objects(args) => objects::run(&args, options),
             #[cfg(feature = "peers")]
             Benchmark::Traces(args) => traces::run(&args, options),

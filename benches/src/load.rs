@@ -1,5 +1,6 @@
 //! `bench load`: how soon a table answers and is fully loaded, and in how much memory.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,15 +15,7 @@ use crate::{Options, child};
 
 pub(crate) fn run(recipe: Recipe, options: &Options) -> Result<Report> {
     let database = data::database(options.backend, &[&POSITIONS], recipe)?;
-    let key = (recipe.rows / 2 + 1).to_string();
-    let accounts = recipe.accounts.to_string();
-    let measure =
-        |side| child::ask::<Sample>(&["load-side", side, database.url(), &key, &accounts]);
-    let samples = in_turn(
-        options.rounds,
-        [("plain load", &mut || measure("plain")), ("Daytank", &mut || measure("daytank"))],
-    )?;
-    ensure_agreement(&samples, |sample| sample.digest)?;
+    let samples = compare(database.url(), recipe, &["daytank"], options)?;
 
     let [plain_time, time] =
         samples.each_ref().map(|side| median(side, |it| it.loaded.as_secs_f64()));
@@ -42,6 +35,25 @@ pub(crate) fn run(recipe: Recipe, options: &Options) -> Result<Report> {
     Ok(report)
 }
 
+/// Takes the plain load and Daytank's `side` in turn, and checks that they give the same rows.
+pub(crate) fn compare(
+    url: &str,
+    recipe: Recipe,
+    side: &[&str],
+    options: &Options,
+) -> Result<[Vec<Sample>; 2]> {
+    let (key, accounts) = ((recipe.rows / 2 + 1).to_string(), recipe.accounts.to_string());
+    let measure = |side: &[&str]| {
+        child::ask::<Sample>(&[&["load-side"], side, &[url, &key, &accounts]].concat())
+    };
+    let samples = in_turn(
+        options.rounds,
+        [("plain load", &mut || measure(&["plain"])), ("Daytank", &mut || measure(side))],
+    )?;
+    ensure_agreement(&samples, |sample| sample.digest)?;
+    Ok(samples)
+}
+
 /// One measurement, made in a process of its own.
 #[derive(Debug, clap::Args)]
 pub struct SideArgs {
@@ -49,6 +61,9 @@ pub struct SideArgs {
     url: String,
     first_key: i64,
     accounts: u32,
+    /// Start from the snapshot in this file.
+    #[arg(long)]
+    snapshots: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -58,9 +73,11 @@ enum Side {
 }
 
 #[derive(Deserialize, Serialize)]
-struct Sample {
-    first_get: Duration,
-    loaded: Duration,
+pub(crate) struct Sample {
+    pub(crate) first_get: Duration,
+    pub(crate) loaded: Duration,
+    /// The rows that came from the database.
+    pub(crate) rows_loaded: u64,
     peak_rss: u64,
     digest: u64,
 }
@@ -82,27 +99,32 @@ impl SideArgs {
             digest(table.by_id.values()),
             |account| Ok(digest(table.by_account.get(account).into_iter().flatten())),
         )?;
+        let rows_loaded = table.by_id.len() as u64;
         // The process is about to end, and freeing the rows one by one would only delay that.
         std::mem::forget(table);
-        Ok(Sample { first_get: loaded, loaded, peak_rss, digest })
+        Ok(Sample { first_get: loaded, loaded, rows_loaded, peak_rss, digest })
     }
 
     fn daytank(&self) -> Result<Sample> {
         let start = Instant::now();
-        let cache = Daytank::open(&self.url)?;
-        let table = cache.table::<Position>().loading(Loading::Background).build()?;
+        let builder = Daytank::builder().url(&self.url);
+        let table = match &self.snapshots {
+            Some(file) => builder.snapshot_file(file).open()?.table::<Position>().snapshots(),
+            None => builder.open()?.table::<Position>(),
+        };
+        let table = table.loading(Loading::Background).build()?;
         let first = table.get(&self.first_key)?;
         let first_get = start.elapsed();
         ensure!(table.wait_loaded(Duration::from_secs(3600))?, "the table did not load in an hour");
         let (loaded, peak_rss) = (start.elapsed(), child::peak_rss()?);
 
-        let statements = table.stats().statements_run();
+        let (statements, rows_loaded) = (table.stats().statements_run(), table.stats().rows_loaded);
         let digest = self.digest(first.as_ref(), digest(table.get_all()?.iter()), |account| {
             Ok(digest(table.get_by(Position::BY_ACCOUNT, account)?.iter()))
         })?;
         ensure!(table.stats().statements_run() == statements, "a loaded table ran statements");
-        std::mem::forget((table, cache));
-        Ok(Sample { first_get, loaded, peak_rss, digest })
+        std::mem::forget(table);
+        Ok(Sample { first_get, loaded, rows_loaded, peak_rss, digest })
     }
 
     /// Covers the first answer, every row, and every account's rows.

@@ -11,7 +11,10 @@ use crate::workspace::Workspace;
 pub(crate) fn run_first_program(workspace: &Workspace) -> Result<()> {
     let readme =
         fs::read_to_string(cargo::root().join("README.md")).context("reading README.md")?;
-    let dependencies = first_block(&readme, "toml")?;
+    // The README takes the checkout to lie beside the user's project.
+    let checkout = cargo::root().display().to_string().replace('\\', "/");
+    let dependencies =
+        first_block(&readme, "toml")?.replace("\"../daytank/", &format!("\"{checkout}/"));
     let project = tempfile::TempDir::with_prefix("daytank-readme-")?;
     let folder = project.path();
     fs::write(folder.join("Cargo.toml"), format!("{MANIFEST_START}\n{dependencies}"))?;
@@ -20,9 +23,6 @@ pub(crate) fn run_first_program(workspace: &Workspace) -> Result<()> {
     // The same versions let it reuse what the workspace has built.
     fs::copy(cargo::root().join("Cargo.lock"), folder.join("Cargo.lock"))?;
 
-    // This changes where the dependency comes from, and keeps the features that the README gives.
-    let mut repoint = cargo::command("add --quiet daytank --path");
-    cargo::run(repoint.arg(cargo::root().join("crates/daytank")).current_dir(folder))?;
     let mut run = cargo::command("run --target-dir");
     cargo::run(run.arg(&workspace.target_folder).current_dir(folder))
         .context("running the README's first program")

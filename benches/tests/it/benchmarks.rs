@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use daytank_testkit::backends;
 
-fn check(benchmark: &str, expected_figures: [&str; 3]) {
+fn check<const N: usize>(benchmark: &str, expected_figures: [&str; N]) {
     for backend in backends() {
         let command =
             format!("bench {benchmark} --rows 2000 --rounds 1 --json --backend {backend}");
@@ -22,6 +22,12 @@ fn load() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn restart() {
+    check("restart", ["ready_speedup", "warm_speedup"]);
+}
+
+#[test]
 #[cfg(feature = "peers")]
 fn hits() {
     check("hits --reads 5000", ["vs_dashmap", "vs_moka", "vs_quick_cache"]);
@@ -36,7 +42,7 @@ fn coherence() {
 #[test]
 fn the_demo_shows_every_strategy() {
     let output = crate::run(&["demo", "--rows", "2000"]).unwrap();
-    for strategy in ["Background", "Full", "KeysFirst", "Lazy", "Off"] {
+    for strategy in ["Background", "Full", "KeysFirst", "Lazy", "Off", "warm restart"] {
         assert!(output.lines().any(|line| line.starts_with(strategy)), "{output}");
     }
 }

@@ -56,13 +56,15 @@ macro_rules! on_backend {
 pub(crate) use on_backend;
 
 impl Database {
-    /// Opens a `postgres://` or `postgresql://` URL or libpq's `key=value` pairs, or else an SQLite path or URL.
+    /// Opens a `postgres://` or `postgresql://` URL, or else an SQLite path or URL.
     pub fn open(url: &str, settings: ConnectionSettings) -> Result<Self> {
         match url.split_once("://").map(|(scheme, _)| scheme) {
             Some("postgres" | "postgresql") => Self::postgres(url, settings),
-            None if ["host=", "dbname=", "password="].iter().any(|pair| url.contains(pair)) => {
-                Self::postgres(url, settings)
-            }
+            // Taken for a path, this would put the password in a file's name.
+            None if is_libpq_pairs(url) => Err(Error::new(
+                ErrorKind::Configuration,
+                "libpq's key=value pairs are no URL: write postgres://, or call Daytank::postgres",
+            )),
             None | Some("sqlite" | "file") => Self::sqlite(url, settings),
             Some(_) => Err(Error::new(
                 ErrorKind::Configuration,
@@ -142,6 +144,11 @@ impl Database {
     pub fn set_log_retention(&self, retention: Duration) -> Result<()> {
         on_backend!(self, links => change_log::set_retention(&links.main, retention))
     }
+}
+
+fn is_libpq_pairs(text: &str) -> bool {
+    let names = ["host=", "hostaddr=", "dbname=", "user=", "password="];
+    text.split_whitespace().any(|word| names.iter().any(|name| word.starts_with(name)))
 }
 
 impl<DB: Dialect> Links<DB> {

@@ -19,6 +19,9 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
             | Kind::ExclusionViolation,
             _,
         ) => (ErrorKind::Constraint, "the write breaks a constraint"),
+        DieselError::DatabaseError(_, cause) if cause.message().contains("statement timeout") => {
+            (ErrorKind::Timeout, "the database gave up on a statement")
+        }
         // These can quote the value that they choked on, so the cause is left out.
         DieselError::DeserializationError(_) => {
             return Error::new(ErrorKind::Encoding, "a value does not fit its Rust type");

@@ -58,7 +58,7 @@ impl DaytankBuilder {
     }
 
     /// Preloads on at most this many threads, for all tables together. The default is one for each
-    /// core on SQLite, and two on PostgreSQL. It is held below the pool's size, so that a connection stays free for reads.
+    /// core on SQLite, and two for each on PostgreSQL. It is held below the pool's size, so that a connection stays free for reads.
     pub fn threads(mut self, threads: usize) -> Self {
         self.threads = Some(threads);
         self

@@ -11,7 +11,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::sync::PoisonError;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -39,6 +39,8 @@ pub struct Tier<K, V> {
     shards: Box<[Shard<K, V>; SHARDS]>,
     hasher: RandomState,
     reads: Option<Reads>,
+    /// Whether any entry has ever had one. It is set under that entry's shard lock.
+    has_deadlines: AtomicBool,
     time_to_live: Option<Duration>,
     time_to_idle: Option<Duration>,
     clock: Clock,
@@ -73,6 +75,7 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
             shards: Box::new(std::array::from_fn(|_| ShardedLock::default())),
             hasher: RandomState::default(),
             reads: settings.policy.as_ref().map(|policy| Reads::new(policy.needs_every_read())),
+            has_deadlines: AtomicBool::new(false),
             time_to_live: settings.time_to_live,
             time_to_idle: settings.time_to_idle,
             clock: settings.clock,
@@ -99,7 +102,8 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         let hash = self.hasher.hash_one(key);
         let shard = self.read(shard_of(hash));
         let entry = shard.find(hash, |entry| entry.key.borrow() == key)?;
-        if let Some(timing) = &entry.timing
+        if self.has_deadlines.load(Relaxed)
+            && let Some(timing) = &entry.timing
             && !timing.renew(self.clock.now(), self.time_to_idle)
         {
             return None;
@@ -220,6 +224,9 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         new: NewEntry<K, V>,
     ) -> Option<V> {
         let timing = Timing::start(&new, self.time_to_live, self.time_to_idle, &self.clock);
+        if timing.is_some() && !self.has_deadlines.load(Relaxed) {
+            self.has_deadlines.store(true, Relaxed);
+        }
         let rehash = |entry: &Entry<K, V>| self.hasher.hash_one(&entry.key);
         // Left to itself, a table that fills up with the marks of evicted entries doubles.
         if self.reads.is_some() && shard.len() == shard.capacity() {

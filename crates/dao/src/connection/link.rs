@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
@@ -19,6 +20,8 @@ pub struct Link<DB: Dialect> {
     pub(super) settings: ConnectionSettings,
     pub(super) gate: WriteGate,
     watchdog: Watchdog,
+    /// Whether the pool should have been renewed, and could not be yet.
+    renewal_owed: AtomicBool,
 }
 
 impl<DB: Dialect> Link<DB> {
@@ -52,7 +55,13 @@ impl<DB: Dialect> Link<DB> {
     }
 
     fn new(pool: Pool<DB>, settings: ConnectionSettings) -> Arc<Self> {
-        Arc::new(Self { pool, settings, gate: WriteGate::default(), watchdog: Watchdog::default() })
+        Arc::new(Self {
+            pool,
+            settings,
+            gate: WriteGate::default(),
+            watchdog: Watchdog::default(),
+            renewal_owed: false.into(),
+        })
     }
 
     pub(crate) fn pool_size(&self) -> u32 {
@@ -93,6 +102,9 @@ impl<DB: Dialect> Link<DB> {
     }
 
     fn session(self: &Arc<Self>) -> Result<Session<DB>> {
+        if self.renewal_owed.swap(false, Relaxed) {
+            self.renew();
+        }
         let conn = match self.pool {
             Pool::Own { .. } => self.pool.checkout(&self.settings)?,
             // The application's pool may test the connection, and so wait on the database.
@@ -116,7 +128,9 @@ impl<DB: Dialect> Link<DB> {
     /// Opens new connections in place of the pool's, unless many calls are still stuck on old ones:
     /// those may be waiting for a lock, and more would only use up the server's connections.
     pub(super) fn renew(&self) {
-        if self.watchdog.may_add_more(2 * self.settings.pool_size.max(10) as usize) {
+        let allowed = self.watchdog.may_add_more(2 * self.settings.pool_size.max(10) as usize);
+        self.renewal_owed.store(!allowed, Relaxed);
+        if allowed {
             self.pool.renew(&self.settings);
         }
     }

@@ -40,7 +40,7 @@ impl<DB: Dialect> Session<DB> {
         result
     }
 
-    /// The connection itself, for the user's statements. No time limit applies to those.
+    /// The connection itself, for the user's statements. Only the server can time those out.
     pub(crate) fn lend(&mut self) -> Result<&mut DB::Connection> {
         self.conn.as_deref_mut().map(|conn| &mut **conn).ok_or_else(lost)
     }

@@ -11,7 +11,7 @@ use crossbeam_channel::{Sender, bounded};
 use daytank_model::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
-const WRITTEN_OFF: Duration = Duration::from_secs(600);
+const WRITTEN_OFF: Duration = Duration::from_secs(120);
 
 type Job = Box<dyn FnOnce() + Send>;
 

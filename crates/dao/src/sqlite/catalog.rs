@@ -42,7 +42,7 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts
             type_name,
             nullable: not_null == 0 && !is_rowid,
             primary: primary > 0,
-            stand_in: default.filter(|_| not_null == 1),
+            stand_in: default.filter(|_| not_null == 1).map(as_expression),
             generated: hidden >= 2,
         }
     };
@@ -95,6 +95,22 @@ pub(super) fn compares_oddly(
         }
     };
     Ok(Some(reason.to_owned()))
+}
+
+/// A default that is a bare or quoted word means that text, but in a trigger it would name a column.
+fn as_expression(default: String) -> String {
+    const KEYWORDS: [&str; 6] =
+        ["NULL", "TRUE", "FALSE", "CURRENT_DATE", "CURRENT_TIME", "CURRENT_TIMESTAMP"];
+    let is_word = !default.starts_with(|c: char| c.is_ascii_digit())
+        && default.chars().all(|c| c.is_alphanumeric() || c == '_' || c == '$' || !c.is_ascii())
+        && !KEYWORDS.iter().any(|keyword| keyword.eq_ignore_ascii_case(&default));
+    let quoted = [("\"", "\""), ("`", "`"), ("[", "]")].into_iter().find_map(|(open, close)| {
+        Some(default.strip_prefix(open)?.strip_suffix(close)?.replace(&close.repeat(2), close))
+    });
+    match quoted.as_deref().or(is_word.then_some(&default)) {
+        Some(text) => format!("'{}'", text.replace('\'', "''")),
+        None => default,
+    }
 }
 
 fn affinity(column: &ColumnFacts) -> Affinity {

@@ -34,6 +34,7 @@ fn an_unreachable_database_is_named_and_its_password_is_not() {
         ErrorKind::Configuration,
         "postgres://",
     );
+    assert_error(Daytank::open("dbname=x password=hunter2"), ErrorKind::Configuration, "pairs");
     if backends().contains(&Backend::Postgres) {
         let (proxy, url) = TestDatabase::new(Backend::Postgres).proxy();
         proxy.refuse();

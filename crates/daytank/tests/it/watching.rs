@@ -148,7 +148,7 @@ fn cascades_truncation_and_replacement_are_seen() {
 fn replacement_through_a_default_or_a_computed_column_is_seen() {
     let setup = |backend| match backend {
         Backend::Sqlite => {
-            "ALTER TABLE positions ADD COLUMN slot INT NOT NULL DEFAULT 1; UPDATE positions SET slot = id; \
+            "ALTER TABLE positions ADD COLUMN slot TEXT NOT NULL DEFAULT no1; UPDATE positions SET slot = 'no' || id; \
              ALTER TABLE positions ADD COLUMN pair AS (account || amount); \
              CREATE UNIQUE INDEX slots ON positions (slot); CREATE UNIQUE INDEX pairs ON positions (pair)"
         }

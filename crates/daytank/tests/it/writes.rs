@@ -348,31 +348,42 @@ fn a_swallowed_failure_is_never_reported_as_a_commit() {
 
 #[test]
 fn a_commit_of_unknown_outcome_that_lands_late_is_seen() {
-    for backend in backends().into_iter().filter(|&backend| backend != Backend::Sqlite) {
+    let servers = backends().into_iter().filter(|&backend| backend != Backend::Sqlite);
+    for (backend, by_own_sql) in servers.flat_map(|backend| [(backend, false), (backend, true)]) {
         let bank = Bank::on(TestDatabase::new(backend), 3);
         // A deferred trigger holds the commit up for as long as the test holds a lock.
         bank.db.execute(
-            "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END'; \
-             CREATE CONSTRAINT TRIGGER waits AFTER UPDATE ON positions DEFERRABLE INITIALLY DEFERRED \
+            "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql \
+             AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END'; \
+             CREATE CONSTRAINT TRIGGER waits AFTER INSERT ON positions DEFERRABLE INITIALLY DEFERRED \
              FOR EACH ROW EXECUTE FUNCTION wait()",
         );
         let mut blocker = bank.db.connect();
         blocker.execute("SELECT pg_advisory_lock(1)");
         let (proxy, url) = bank.db.proxy();
-        let builder = bank.builder().url(url).statement_timeout(std::time::Duration::from_secs(3));
-        let table =
-            builder.open().unwrap().table::<Position>().loading(Loading::Full).build().unwrap();
+        let cache = bank
+            .builder()
+            .url(url)
+            .statement_timeout(std::time::Duration::from_secs(3))
+            .open()
+            .unwrap();
+        let table = cache.table::<Position>().loading(Loading::Full).build().unwrap();
         proxy.cut_after("COMMIT\0");
-        assert_error(
-            table.update(&1, |row| row.account = "late".into()),
-            ErrorKind::UnknownOutcome,
-            "may or may not",
-        );
+        let outcome = cache.transaction(|tx| {
+            if by_own_sql {
+                own_sql(&bank, tx, true, "INSERT INTO positions VALUES (4, 'a1', 0, NULL, 1)")
+                    .unwrap();
+                return Ok(());
+            }
+            tx.table(&table).insert(&position(4, "a1", 0)).map(drop)
+        });
+        assert_error(outcome, ErrorKind::UnknownOutcome, "may or may not");
         bank.check(&table);
         drop(blocker);
-        daytank_testkit::eventually(|| bank.truth()[0].account == "late");
+        daytank_testkit::eventually(|| bank.truth().len() == 4);
         bank.check(&table);
         bank.clock.advance(crate::accounts::HOUR);
-        assert!(Arc::ptr_eq(&table.get(&1).unwrap().unwrap(), &table.get(&1).unwrap().unwrap()));
+        bank.check(&table);
+        assert!(Arc::ptr_eq(&table.get(&4).unwrap().unwrap(), &table.get(&4).unwrap().unwrap()));
     }
 }

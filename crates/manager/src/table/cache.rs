@@ -32,30 +32,26 @@ impl<R: Row> TableCache<R> {
     pub fn get<Q>(&self, key: &Q) -> Result<Option<Arc<R>>>
     where
         R::Key: Borrow<Q>,
-        Q: Hash + Eq + Debug + ToOwned<Owned = R::Key> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned = R::Key> + ?Sized,
     {
+        // A hit is mostly waiting for memory. The fewer its instructions, the more of the caller's
+        // next work the processor can start meanwhile, so all but the bare hit is out of line.
         let engine = &*self.engine;
-        logged(
-            &engine.name,
-            "get",
-            || format!("{key:?}"),
-            presence,
-            #[inline(always)]
-            || {
-                if engine.lease.is_live()
-                    && let Some(row) = engine.rows.get(key)
-                {
-                    engine.meter.hits.add(1);
-                    return Ok(Some(row));
-                }
-                self.get_missed(key.to_owned())
-            },
-        )
+        if !log::log_enabled!(log::Level::Debug)
+            && engine.lease.is_live()
+            && let Some(row) = engine.rows.get(key)
+        {
+            engine.meter.hits.add(1);
+            return Ok(Some(row));
+        }
+        self.get_slowly(key.to_owned())
     }
 
     #[inline(never)]
-    fn get_missed(&self, key: R::Key) -> Result<Option<Arc<R>>> {
-        Ok(self.engine.get_many(&[key])?.pop().flatten())
+    fn get_slowly(&self, key: R::Key) -> Result<Option<Arc<R>>> {
+        let keys = [key];
+        let run = || Ok(self.engine.get_many(&keys)?.pop().flatten());
+        self.logged("get", || format!("{:?}", keys[0]), presence, run)
     }
 
     /// One answer for each key, in their order. The misses are read in one batch.

@@ -43,8 +43,12 @@ impl<R: Row> Engine<R> {
     pub(super) fn end_doubts(&self) {
         if self.state.read().guard.has_doubts() {
             let mut state = self.state.write();
+            let doubted_all = state.guard.doubts_all();
             for key in state.guard.end_doubts(self.shared.clock.now()) {
                 self.invalidate_key(&mut state, &key);
+            }
+            if doubted_all && !state.guard.doubts_all() {
+                state.known.drop_completeness();
             }
         }
     }

@@ -99,6 +99,10 @@ impl<K: Hash + Eq + Clone> Guard<K> {
         self.all_doubted = Some(until);
     }
 
+    pub(super) fn doubts_all(&self) -> bool {
+        self.all_doubted.is_some()
+    }
+
     /// Takes out the doubts that have run their time.
     pub(super) fn end_doubts(&mut self, now: Moment) -> Vec<K> {
         if self.all_doubted.take_if(|until| *until <= now).is_some() {

@@ -88,7 +88,8 @@ impl<R: Row> Engine<R> {
         let mut state = self.state.write();
         let counted = state.known.is_building(pass);
         state.warm = None;
-        if counted && whole {
+        // A commit that is in doubt could yet add a key that the pass did not see.
+        if counted && whole && !state.guard.doubts_all() {
             state.known.coverage = Coverage::Complete { until: pass.until };
         } else if counted {
             state.known.drop_coverage();

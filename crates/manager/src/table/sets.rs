@@ -53,7 +53,7 @@ impl<R: Row> Engine<R> {
 
     pub(super) fn learn_set(&self, scope: &Scope<R>) -> Result<Rows<R>> {
         self.end_doubts();
-        if scope.is_none() {
+        if scope.is_none() && !self.state.read().guard.doubts_all() {
             self.join_preload()?;
         }
         let asked_at = self.state.read().guard.now();

@@ -26,7 +26,7 @@ impl<R: Row> TableCache<R> {
     /// Replaces the row with this key, and returns it as the database stored it.
     ///
     /// # Errors
-    /// [`ErrorKind::Conflict`] if the row is gone, or no longer has this version.
+    /// [`ErrorKind::Conflict`] if the row is gone, or has another version or primary key by now.
     pub fn save(&self, row: &R) -> Result<Arc<R>> {
         self.logged("save", || key_of(row), stored, || only(self.write([Write::Save(row)])))
     }

@@ -15,6 +15,8 @@ pub struct NewEntry<K, V> {
 /// The id of an entry that the ledger does not follow, since it can neither be evicted nor expire.
 pub(super) const UNRECORDED: u32 = u32::MAX;
 
+/// An entry can lie across two cache lines. The fields that every hit reads are kept together.
+#[repr(C)]
 pub(super) struct Entry<K, V> {
     pub(super) key: K,
     pub(super) value: V,

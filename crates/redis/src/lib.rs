@@ -1,0 +1,1 @@
+//! Daytank's object store on Redis and Redis Cluster.

@@ -1,0 +1,1 @@
+//! Daytank's server and client, for near caches without database credentials.

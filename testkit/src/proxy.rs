@@ -1,11 +1,15 @@
-//! A loopback TCP proxy that fails on demand.
+//! A loopback TCP proxy that fails or slows down on demand.
 
-use std::io::{Read, Write};
+mod wire;
+
+use std::io::Read;
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use wire::{Lane, Wire};
 
 /// Forwards a free loopback port to another loopback port, until told to misbehave.
 #[derive(Debug)]
@@ -18,6 +22,8 @@ pub struct Proxy {
 struct Shared {
     state: Mutex<State>,
     changed: Condvar,
+    requests: Mutex<Lane>,
+    replies: Mutex<Lane>,
 }
 
 #[derive(Debug, Default)]
@@ -57,6 +63,21 @@ impl Proxy {
     /// How many connections are open.
     pub fn connections(&self) -> usize {
         self.shared.state.lock().links.len()
+    }
+
+    /// Adds this much to every round trip, half of it each way. Throughput is not affected.
+    pub fn set_latency(&self, round_trip: Duration) {
+        for lane in [&self.shared.requests, &self.shared.replies] {
+            lane.lock().delay = round_trip / 2;
+        }
+    }
+
+    /// Limits each direction to this rate, for all connections together.
+    pub fn set_bandwidth(&self, bytes_per_second: u64) {
+        assert!(bytes_per_second > 0, "a bandwidth of zero");
+        for lane in [&self.shared.requests, &self.shared.replies] {
+            lane.lock().bytes_per_second = Some(bytes_per_second);
+        }
     }
 
     /// Makes the open connections go silent without closing. New ones work.
@@ -142,6 +163,7 @@ impl Shared {
     fn forward_requests(&self, link: &Link) {
         let mut buffer = [0; 16 << 10];
         let mut recent = Vec::new();
+        let mut wire = Wire::new(&self.requests, &link.server);
         while let Some(bytes) = self.receive(link, &link.client, &mut buffer) {
             // A pattern may straddle two reads, so the end of the last one is kept.
             recent.drain(..recent.len().saturating_sub(LONGEST_PATTERN));
@@ -155,21 +177,24 @@ impl Shared {
                 // The client is cut first, so that no reply can reach it.
                 let _ = link.client.shutdown(Shutdown::Both);
             }
-            if (&link.server).write_all(bytes).is_err() {
+            if wire.send(bytes).is_err() {
                 break;
             }
         }
+        drop(wire);
         // The server may still read what it was sent. It then closes, which ends the link.
         let _ = link.server.shutdown(Shutdown::Write);
     }
 
     fn forward_replies(&self, link: &Link) {
         let mut buffer = [0; 16 << 10];
+        let mut wire = Wire::new(&self.replies, &link.client);
         while let Some(bytes) = self.receive(link, &link.server, &mut buffer) {
-            if (&link.client).write_all(bytes).is_err() {
+            if wire.send(bytes).is_err() {
                 break;
             }
         }
+        drop(wire);
         link.close();
         self.change(|state| state.links.retain(|open| open.number != link.number));
     }

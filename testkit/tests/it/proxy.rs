@@ -1,5 +1,6 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::time::{Duration, Instant};
 
 use daytank_testkit::{DEADLINE, Proxy};
 
@@ -80,4 +81,25 @@ fn a_pattern_split_over_two_writes_is_delivered_and_cuts_once() {
     check_delivery(&client, &server, b"MIT");
     assert!(is_closed(&client));
     assert!(!fixture.proxy.is_cut_pending());
+}
+
+#[test]
+fn a_slow_network_delivers_everything_in_order_and_no_sooner_than_it_should() {
+    let (round_trip, bytes_per_second) = (Duration::from_millis(200), 20 << 20);
+    let fixture = Fixture::new();
+    let (mut client, mut server) = fixture.link();
+    fixture.proxy.set_latency(round_trip);
+    fixture.proxy.set_bandwidth(bytes_per_second);
+    let reply: Vec<u8> = (0..=250).cycle().take(bytes_per_second as usize / 10).collect();
+
+    let (start, mut received) = (Instant::now(), Vec::new());
+    check_delivery(&client, &server, b"request");
+    std::thread::scope(|scope| {
+        let reply = &reply;
+        // The server closes at once, while most of its reply is on the way.
+        scope.spawn(move || server.write_all(reply).unwrap());
+        client.read_to_end(&mut received).unwrap();
+    });
+    assert!(received == reply);
+    assert!(start.elapsed() >= round_trip + Duration::from_millis(99));
 }

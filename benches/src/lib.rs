@@ -17,6 +17,7 @@ mod objects;
 pub mod progress;
 pub mod report;
 mod restart;
+pub mod results;
 pub mod rounds;
 #[cfg(feature = "peers")]
 mod traces;

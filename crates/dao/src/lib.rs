@@ -20,7 +20,7 @@ pub use change_log::TriggerSql;
 pub use connection::{ConnectionSettings, connection_of};
 pub use database::{Database, PoolConnection};
 pub use object_store::sqlite_store;
-pub use query::{CacheableQuery, PreparedQuery};
+pub use query::{CacheableQuery, PreparedQuery, query_key};
 pub use table::{Cached, TableAccess};
 
 /// What the derive's output refers to. Not part of the public API.

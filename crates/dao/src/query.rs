@@ -58,11 +58,7 @@ where
     Self: LoadQuery<'q, C, T>,
 {
     fn key(&self) -> Result<String> {
-        let mut sql = <C::Dialect as Backend>::QueryBuilder::default();
-        self.0.to_sql(&mut sql, &Default::default()).map_err(statement_failed)?;
-        // The values' own `Debug` could leave something out, and make two queries look alike.
-        let values = C::Dialect::sent_values(&*self.0).map_err(statement_failed)?;
-        Ok(format!("{}\0{values}", sql.finish()))
+        query_key::<C>(&*self.0)
     }
 
     fn run(&self, database: &Database) -> Result<(Vec<T>, Vec<String>)> {
@@ -80,6 +76,15 @@ where
             session.run(|conn| Manager::rollback_transaction(conn).map_err(statement_failed));
         outcome.and_then(|found| ended.map(|()| found))
     }
+}
+
+/// What [`PreparedQuery::key`] will be for this query.
+pub fn query_key<C: PoolConnection>(query: &impl QueryFragment<C::Dialect>) -> Result<String> {
+    let mut sql = <C::Dialect as Backend>::QueryBuilder::default();
+    query.to_sql(&mut sql, &Default::default()).map_err(statement_failed)?;
+    // The values' own `Debug` could leave something out, and make two queries look alike.
+    let values = C::Dialect::sent_values(query).map_err(statement_failed)?;
+    Ok(format!("{}\0{values}", sql.finish()))
 }
 
 impl Database {

@@ -18,6 +18,8 @@ pub use manager::{Manager, ManagerSettings};
 pub use objects::{
     Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
 };
+#[doc(hidden)]
+pub use objects::{HeldObject, TurnToCompute};
 pub use query::{QueryResults, QuerySettings};
 pub use table::{
     LoadState, Loading, OpenStore, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,

@@ -5,6 +5,7 @@
 //! removed. So an object that moves to memory can leave its row behind as a backup, and moves out
 //! again without a write. A `put` or `remove` deals with that row before it returns.
 
+mod at_once;
 mod builder;
 mod claim;
 mod codecs;
@@ -27,6 +28,7 @@ use std::time::Duration;
 use daytank_memory_cache::Budget;
 use daytank_model::{Codec, Error, ErrorKind, MAX_KEY_BYTES, ObjectStats, Result};
 
+pub use self::at_once::{HeldObject, TurnToCompute};
 pub use self::builder::ObjectCacheBuilder;
 pub use self::codecs::{Bincode, MessagePack};
 use self::envelope::Envelope;

@@ -128,7 +128,7 @@ impl QueryResults {
         query: impl Fn() -> Result<(Vec<T>, Vec<String>)>,
     ) -> Result<Arc<[T]>> {
         let (results, key) = (&*self.0, (TypeId::of::<T>(), key));
-        let arguments = || format!("{} bytes of SQL and values", key.1.len());
+        let arguments = || describe(&key);
         let outcome = |rows: &Arc<[T]>| format!("{} rows", rows.len());
         logged(&results.settings.name, "load", arguments, outcome, || {
             let entry = results.entries.get(&key).filter(|entry| results.is_current(entry));
@@ -137,6 +137,16 @@ impl QueryResults {
             let rows = entry.rows.downcast_ref().cloned();
             rows.ok_or_else(|| Error::new(ErrorKind::Encoding, "a cached result has another type"))
         })
+    }
+
+    /// The result under `key`, if it is held and current. This never blocks, and counts no miss.
+    pub fn get_at_once<T: 'static>(&self, key: String) -> Option<Arc<[T]>> {
+        let (results, key) = (&*self.0, (TypeId::of::<T>(), key));
+        let entry = results.entries.get(&key).filter(|entry| results.is_current(entry))?;
+        let rows: &Arc<[T]> = entry.rows.downcast_ref()?;
+        results.meter.hits.add(1);
+        let outcome = |rows: &Arc<[T]>| format!("{} rows", rows.len());
+        logged(&results.settings.name, "load", || describe(&key), outcome, || Ok(rows.clone())).ok()
     }
 
     /// Drops every result.
@@ -237,6 +247,10 @@ impl Results {
         self.account.set_used(self.entries.weight());
         outcome
     }
+}
+
+fn describe(key: &Key) -> String {
+    format!("{} bytes of SQL and values", key.1.len())
 }
 
 impl Drop for Claim<'_> {

@@ -25,6 +25,10 @@ mod checked {
             self.0.read().unwrap()
         }
 
+        pub(crate) fn try_read(&self) -> Option<sync::RwLockReadGuard<'_, T>> {
+            self.0.try_read().ok()
+        }
+
         pub(crate) fn write(&self) -> sync::RwLockWriteGuard<'_, T> {
             self.0.write().unwrap()
         }

@@ -4,6 +4,7 @@
 //! change to that map, is under the one lock of [`state::State`], which is never held across I/O or
 //! user code.
 
+mod at_once;
 mod builder;
 mod cache;
 mod changes;

@@ -9,15 +9,18 @@ use crate::flight::{Flight, Pilot, flight};
 
 /// A computation under way. A write of its key takes it off the list, which voids it.
 pub(super) struct Fill {
-    flight: Flight<()>,
-    thread: ThreadId,
+    pub(super) flight: Flight<()>,
+    /// `None` for an async task.
+    pub(super) thread: Option<ThreadId>,
+    /// One for each task that waits. Dropping it wakes the task.
+    pub(super) waiters: Vec<Box<dyn Send>>,
 }
 
 /// The caller that computes. Dropping it, in a panic too, lets the others go on.
 pub(super) struct Filler<'a> {
-    set: &'a Set,
-    key: &'a str,
-    pilot: Pilot<()>,
+    pub(super) set: &'a Set,
+    pub(super) key: &'a str,
+    pub(super) pilot: Pilot<()>,
 }
 
 impl Set {
@@ -48,15 +51,19 @@ impl Set {
     }
 
     fn start_fill<'a>(&'a self, key: &'a str) -> Result<Filler<'a>, Flight<()>> {
-        let thread = std::thread::current().id();
+        let thread = Some(std::thread::current().id());
         let (pilot, flight) = flight();
         let mut state = self.state.lock();
         match state.fills.get(key) {
-            Some(fill) if fill.thread != thread => return Err(fill.flight.clone()),
-            // A thread must not wait for itself, as one that steals rayon's work would. It computes
-            // again, and leaves the caching to its outer call.
+            Some(fill) if fill.thread.is_some() && fill.thread != thread => {
+                return Err(fill.flight.clone());
+            }
+            // A thread must not wait for itself, as one that steals rayon's work would, nor for a
+            // task, which may need this thread. It computes again, and leaves the caching to them.
             Some(_) => {}
-            None => _ = state.fills.insert(key.into(), Fill { flight, thread }),
+            None => {
+                _ = state.fills.insert(key.into(), Fill { flight, thread, waiters: Vec::new() })
+            }
         }
         Ok(Filler { set: self, key, pilot })
     }

@@ -39,6 +39,11 @@ impl<R: Row> List<R> {
         if self.fresh.is_empty() { keys } else { distinct(keys) }
     }
 
+    /// The number of keys, with repeated ones counted again.
+    pub(super) fn len(&self) -> usize {
+        self.keys.len() + self.fresh.len()
+    }
+
     pub(super) fn contains(&self, key: &R::Key) -> bool {
         self.keys.contains(key) || self.fresh.contains(key)
     }

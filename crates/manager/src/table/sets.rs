@@ -17,11 +17,11 @@ use crate::flight::{Pilot, flight};
 type Answer<R> = (Rows<R>, bool);
 
 /// How to answer from a complete set of keys.
-struct Plan<R: Row> {
+pub(super) struct Plan<R: Row> {
     /// The last answer, if no row of it has changed. Then `held` is left empty.
     last: Option<Rows<R>>,
     held: Keyed<R>,
-    missing: Vec<R::Key>,
+    pub(super) missing: Vec<R::Key>,
     /// Whether the list names keys that have no such row.
     untidy: bool,
     stamp: (Ticket, u64),
@@ -92,7 +92,12 @@ impl<R: Row> Engine<R> {
     pub(super) fn read_known(&self, scope: &Scope<R>) -> Result<Option<Answer<R>>> {
         self.expire_rows();
         let plan = self.plan(&self.state.read(), scope);
-        let Some(Plan { last, mut held, missing, untidy, stamp }) = plan else { return Ok(None) };
+        plan.map(|plan| self.carry_out(scope, plan)).transpose()
+    }
+
+    /// Reads the source only if the plan has missing keys.
+    pub(super) fn carry_out(&self, scope: &Scope<R>, plan: Plan<R>) -> Result<Answer<R>> {
+        let Plan { last, mut held, missing, untidy, stamp } = plan;
         let hit = missing.is_empty();
         let mut more = Vec::new();
         if !hit {
@@ -101,14 +106,14 @@ impl<R: Row> Engine<R> {
                 // The dirty keys are fetched whatever their index values, and may hold a bad row.
                 (Err(error), Some(value)) if blames_a_row(&error) => {
                     let rows = self.select(Selection::Index(value))?;
-                    return Ok(Some((Rows::from_keyed(rows), false)));
+                    return Ok((Rows::from_keyed(rows), false));
                 }
                 (found, _) => more.extend(found?),
             }
             more.retain(|(_, row)| scope.as_ref().is_none_or(|value| has_value(&**row, value)));
         }
         match last {
-            Some(last) if more.is_empty() => return Ok(Some((last, hit))),
+            Some(last) if more.is_empty() => return Ok((last, hit)),
             Some(last) => held.extend(last.iter().map(|row| (row.key(), row.clone()))),
             None => {}
         }
@@ -120,10 +125,10 @@ impl<R: Row> Engine<R> {
         if untidy || !hit || self.keeps_answer(scope) {
             self.settle(scope, &rows, stamp);
         }
-        Ok(Some((rows, hit)))
+        Ok((rows, hit))
     }
 
-    fn plan(&self, state: &State<R>, scope: &Scope<R>) -> Option<Plan<R>> {
+    pub(super) fn plan(&self, state: &State<R>, scope: &Scope<R>) -> Option<Plan<R>> {
         if !self.is_known(state, scope) {
             return None;
         }

@@ -28,6 +28,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#[cfg(feature = "tokio")]
+mod asynchronous;
 mod builder;
 mod config;
 mod handle;
@@ -37,6 +39,8 @@ mod snapshot_file;
 mod transaction;
 mod watching;
 
+#[cfg(feature = "tokio")]
+pub use asynchronous::Async;
 pub use builder::DaytankBuilder;
 pub use config::Config;
 pub use daytank_dao::sqlite_store;

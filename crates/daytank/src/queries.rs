@@ -15,7 +15,7 @@ use crate::Daytank;
 /// A result is kept under its SQL and bound values, until a table that it read changes. The database
 /// says which tables those are, so there is nothing to declare.
 pub struct QueryCache<C> {
-    results: QueryResults,
+    pub(crate) results: QueryResults,
     database: Database,
     connection: PhantomData<fn() -> C>,
 }

@@ -1,6 +1,8 @@
 //! Daytank as its users meet it, on every database that is available.
 
 mod accounts;
+#[cfg(feature = "tokio")]
+mod asynchronous;
 mod bounded;
 mod chinook;
 mod config;

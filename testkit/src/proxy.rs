@@ -30,6 +30,7 @@ struct Shared {
 struct State {
     links: Vec<Arc<Link>>,
     accepted: u64,
+    redirected_to: Option<u16>,
     /// Links with a lower number forward nothing.
     stalled_below: u64,
     refusing: bool,
@@ -90,6 +91,11 @@ impl Proxy {
         self.shared.change(|state| state.stalled_below = u64::MAX);
     }
 
+    /// Sends new connections to another port, as for a server that came back on a different one.
+    pub fn redirect(&self, server_port: u16) {
+        self.shared.change(|state| state.redirected_to = Some(server_port));
+    }
+
     /// Closes the open connections.
     pub fn cut(&self) {
         self.shared.change(|state| state.links.drain(..).for_each(|link| link.close()));
@@ -146,6 +152,7 @@ impl Shared {
             if state.refusing {
                 continue;
             }
+            let server_port = state.redirected_to.unwrap_or(server_port);
             let Ok(server) = TcpStream::connect((Ipv4Addr::LOCALHOST, server_port)) else {
                 continue;
             };

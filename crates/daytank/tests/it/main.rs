@@ -14,5 +14,7 @@ mod outages;
 mod queries;
 mod reads;
 mod snapshots;
+#[cfg(unix)]
+mod storage;
 mod watching;
 mod writes;

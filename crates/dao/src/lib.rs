@@ -11,6 +11,7 @@ mod object_store;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod query;
+mod receipts;
 mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;

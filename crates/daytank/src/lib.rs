@@ -31,10 +31,14 @@
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod builder;
+#[cfg(feature = "client")]
+mod client;
 mod config;
 mod handle;
 mod objects;
 mod queries;
+#[cfg(feature = "server")]
+mod server;
 mod snapshot_file;
 mod transaction;
 mod watching;
@@ -42,6 +46,8 @@ mod watching;
 #[cfg(feature = "tokio")]
 pub use asynchronous::Async;
 pub use builder::DaytankBuilder;
+#[cfg(feature = "client")]
+pub use client::{Client, ClientBuilder};
 pub use config::Config;
 pub use daytank_dao::sqlite_store;
 pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
@@ -61,9 +67,15 @@ pub use daytank_model::{
     ObjectMeta, ObjectStats, ObjectStore, ObjectSummary, Printer, Statistics, StoreOrder,
     StoreUsage, StoredObject, check_object_store,
 };
+#[cfg(feature = "server")]
+pub use daytank_remote::{Access, RunningServer, Server};
+#[cfg(feature = "client")]
+pub use daytank_remote::{Batch, BatchOutcome};
 pub use daytank_stats_printer::{JsonPrinter, PrometheusPrinter, TextPrinter};
 pub use handle::Daytank;
 pub use queries::{QueryCache, QueryCacheBuilder};
+#[cfg(feature = "server")]
+pub use server::ServerBuilder;
 pub use transaction::Transaction;
 
 /// What the derive's output refers to. Not part of the public API.

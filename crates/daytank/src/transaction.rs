@@ -6,7 +6,7 @@ use crate::Daytank;
 
 /// An open transaction, from [`Daytank::transaction`].
 #[derive(Debug)]
-pub struct Transaction<'t>(&'t mut daytank_manager::Transaction);
+pub struct Transaction<'t>(pub(crate) &'t mut daytank_manager::Transaction);
 
 impl Daytank {
     /// Runs `work` in one transaction, and commits if it returns `Ok`. An error or a panic rolls it

@@ -26,11 +26,15 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
         quote!(fn version(&self) -> ::core::option::Option<i64> { ::core::option::Option::Some(#version) })
     });
     let constants = (0..count).map(|position| constant(model, position));
+    let labels = model.indexes.iter().map(|index| names(model, index).join("_and_"));
+    let definition = definition(model);
     quote! {
         impl __d::Row for #name {
             type Key = #key_type;
             type IndexValue = #value_type;
             const INDEXES: usize = #count;
+            const INDEX_NAMES: &'static [&'static str] = &[#(#labels),*];
+            const DEFINITION: &'static str = #definition;
 
             fn key(&self) -> Self::Key { #key }
 
@@ -64,7 +68,7 @@ pub(crate) fn index_value(position: usize, columns: TokenStream) -> TokenStream 
 
 fn constant(model: &Model, position: usize) -> TokenStream {
     let index = &model.indexes[position];
-    let names: Vec<_> = model.pick(index).map(|field| field.name.unraw().to_string()).collect();
+    let names = names(model, index);
     let label = names.join("_and_");
     let constant = format_ident!("BY_{}", label.to_uppercase());
     let doc = format!("The index on `{}`, for `get_by`.", names.join("` and `"));
@@ -75,6 +79,18 @@ fn constant(model: &Model, position: usize) -> TokenStream {
         #visibility const #constant: __d::Index<Self, (#(#types,)*)> =
             __d::Index::new(#label, |__columns| #value);
     }
+}
+
+fn names(model: &Model, positions: &[usize]) -> Vec<String> {
+    model.pick(positions).map(|field| field.name.unraw().to_string()).collect()
+}
+
+/// Spaces are left out of the filter, since compilers differ in where they put them.
+fn definition(model: &Model) -> String {
+    let version = model.version().map(|field| field.name.unraw().to_string()).unwrap_or_default();
+    let filter = &model.filter;
+    let filter: String = quote!(#filter).to_string().split_whitespace().collect();
+    format!("key({}) version({version}) filter({filter})", names(model, &model.key).join(", "))
 }
 
 fn heap_size(model: &Model) -> TokenStream {

@@ -13,7 +13,7 @@ mod table;
 mod transaction;
 mod workers;
 
-pub use coherence::Health;
+pub use coherence::{Delivery, Health};
 pub use manager::{Manager, ManagerSettings};
 pub use objects::{
     Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
@@ -22,7 +22,7 @@ pub use objects::{
 pub use objects::{HeldObject, TurnToCompute};
 pub use query::{QueryResults, QuerySettings};
 pub use table::{
-    LoadState, Loading, OpenStore, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,
-    TableTransaction, Verification,
+    Delegation, KeyListener, LoadState, Loading, OpenStore, Progress, Relay, RowIter, Rows,
+    Standing, TableBuilder, TableCache, TableParts, TableTransaction, Verification,
 };
 pub use transaction::Transaction;

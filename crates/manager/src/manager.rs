@@ -3,11 +3,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{
-    ChangeFeed, Clock, Error, ErrorKind, Result, Row, SourceTransaction, TableStats,
+    ChangeFeed, Clock, Error, ErrorKind, Result, Row, SourceTransaction, Subscription, TableStats,
 };
 
 use crate::call_log::{done, logged};
-use crate::coherence::{Follower, Health, Registry};
+use crate::coherence::{Delivery, Follower, Health, Registry};
 use crate::table::{TableBuilder, TableParts};
 use crate::transaction::Transaction;
 use crate::workers::Workers;
@@ -29,6 +29,8 @@ pub struct ManagerSettings {
     pub feed: Option<Arc<dyn ChangeFeed>>,
     /// The pause between polls of the feed.
     pub poll_interval: Duration,
+    /// Whether changes come through [`Manager::deliver`], so that the feed is polled only on demand.
+    pub pushed: bool,
 }
 
 pub(crate) struct Shared {
@@ -45,6 +47,7 @@ impl Default for ManagerSettings {
             clock: Clock::system(),
             feed: None,
             poll_interval: Duration::from_millis(25),
+            pushed: false,
         }
     }
 }
@@ -52,7 +55,7 @@ impl Default for ManagerSettings {
 impl Manager {
     /// A manager with no caches yet. It starts its threads when they are first needed.
     pub fn new(settings: ManagerSettings) -> Result<Self> {
-        let ManagerSettings { threads, clock, feed, poll_interval } = settings;
+        let ManagerSettings { threads, clock, feed, poll_interval, pushed } = settings;
         if !(1..=1024).contains(&threads) {
             return Err(Error::new(
                 ErrorKind::Configuration,
@@ -64,7 +67,7 @@ impl Manager {
         }
         Ok(Self(Arc::new(Shared {
             workers: Arc::new(Workers::new(threads)),
-            follower: Follower::new(feed, poll_interval, clock.clone()),
+            follower: Follower::new(feed, poll_interval, pushed, clock.clone()),
             registry: Registry::default(),
             clock,
         })))
@@ -94,6 +97,21 @@ impl Manager {
     /// Waits until every watched cache shows everything that was committed before this call.
     pub fn sync(&self) -> Result<()> {
         logged("follower", "sync", String::new, done, || self.0.follower.sync())
+    }
+
+    /// What the watched caches follow, and how far each has got.
+    pub fn subscriptions(&self) -> Vec<Subscription> {
+        self.0.follower.subscriptions()
+    }
+
+    /// Passes on word of changes, and says whether every watched cache took its own.
+    pub fn deliver(&self, deliveries: &[Delivery]) -> bool {
+        self.0.follower.deliver(deliveries)
+    }
+
+    /// The time source for expiry and leases.
+    pub fn clock(&self) -> &Clock {
+        &self.0.clock
     }
 
     /// Makes every cache drop what it holds, for a change that Daytank cannot see.

@@ -18,6 +18,8 @@ pub struct Transaction {
     pub(crate) tables: Vec<Box<dyn Pending>>,
     /// Whether statements ran that may have changed any table.
     pub(crate) opaque: bool,
+    /// Whether the written rows are known as they will be committed.
+    sealed: bool,
 }
 
 /// What a transaction has done to one table cache's rows.
@@ -37,7 +39,7 @@ pub(crate) enum Ending {
 
 impl Transaction {
     pub(crate) fn new(shared: Arc<Shared>, source: Box<dyn SourceTransaction>) -> Self {
-        Self { shared, source, tables: Vec::new(), opaque: false }
+        Self { shared, source, tables: Vec::new(), opaque: false, sealed: false }
     }
 
     /// Reads and writes a cached table inside this transaction.
@@ -52,14 +54,23 @@ impl Transaction {
         &mut *self.source
     }
 
-    /// Reads back, since a later statement may have changed a row written earlier, and commits.
+    /// Says that no cached table will be written again. `reread` reads the written rows back, which
+    /// is needed if a later statement may have changed one.
+    pub fn seal(&mut self, reread: bool) -> Result<()> {
+        if reread {
+            self.tables.iter_mut().try_for_each(|table| table.read_back(&mut *self.source))?;
+        }
+        self.sealed = true;
+        Ok(())
+    }
+
     pub(crate) fn commit(mut self) -> Result<()> {
-        self.tables.iter_mut().try_for_each(|table| table.read_back(&mut *self.source))?;
+        self.seal(!self.sealed)?;
         self.commit_as_read()
     }
 
     pub(crate) fn commit_as_read(self) -> Result<()> {
-        let Self { shared, source, tables, opaque } = self;
+        let Self { shared, source, tables, opaque, .. } = self;
         let _open = shared.registry.open_commit();
         let outcome = source.commit();
         let ending = match &outcome {

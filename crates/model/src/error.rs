@@ -38,6 +38,8 @@ pub enum ErrorKind {
     Conflict,
     /// The connection failed during a commit, which may or may not have taken effect.
     UnknownOutcome,
+    /// A server refused the token, or the token does not allow the call.
+    Denied,
     /// A wait ran out of time.
     Timeout,
     /// The work was stopped by a `clear`, or because the cache was dropped.

@@ -40,11 +40,14 @@ pub struct Subscription {
 
 /// How a subscription stands after a poll.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum FeedStatus {
     /// Nothing changed up to this cursor.
     Unchanged(Cursor),
     /// Some rows changed up to this cursor.
     Changed(Cursor),
+    /// These keys changed up to this cursor. They are packed one after another by the row's codec.
+    ChangedKeys(Cursor, Vec<u8>),
     /// The feed cannot account for the time up to this cursor, so anything may have changed.
     Restarted(Cursor),
     /// Changes are not being recorded.

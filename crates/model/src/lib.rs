@@ -12,6 +12,7 @@ mod index;
 mod memory_store;
 mod object_store;
 mod policy;
+mod receipts;
 mod row;
 pub mod row_codec;
 mod sharing;
@@ -34,6 +35,7 @@ pub use object_store::{
     ObjectSummary, StoreOrder, StoreUsage, StoredObject,
 };
 pub use policy::{EntryId, EvictionPolicy, RemovalCause};
+pub use receipts::Receipts;
 pub use row::{Outline, Row};
 pub use sharing::share_rows;
 pub use source::{KeyRange, RowSource, Selection};
@@ -41,4 +43,4 @@ pub use source_conformance::check_row_source;
 pub use statistics::{KeyStats, ObjectStats, Printer, Statistics};
 pub use store_conformance::check_object_store;
 pub use table_stats::{StatementKind, StatementStats, TableStats};
-pub use write::{RowWriter, SourceTransaction, Write, WriteOutcome};
+pub use write::{BatchWriter, Committed, RowWriter, SourceTransaction, Write, WriteOutcome};

@@ -16,6 +16,12 @@ pub trait Row: Send + Sync + Sized + 'static {
     /// How many secondary indexes the row has.
     const INDEXES: usize = 0;
 
+    /// The name of each secondary index.
+    const INDEX_NAMES: &'static [&'static str] = &[];
+
+    /// Names the key, the version and the row filter. A client and its server must agree on it.
+    const DEFINITION: &'static str = "";
+
     /// The row's key.
     fn key(&self) -> Self::Key;
 

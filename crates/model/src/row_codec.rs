@@ -1,4 +1,4 @@
-//! Turns rows into bytes for snapshots.
+//! Turns rows into bytes, for snapshots and the wire.
 //!
 //! A row is encoded field by field, so its own serde attributes cannot drop or reorder anything,
 //! and it needs no serde derive. Numbers, text, bytes and dates are bincode. Any other type is
@@ -54,6 +54,34 @@ impl<R: Row> RowCodec<R> {
         index_value: Packer<R::IndexValue>,
     ) -> Self {
         Self { layout, row, key, index_value }
+    }
+}
+
+impl<T> Packer<T> {
+    /// The bytes of several values, one after another.
+    pub fn pack_all<'a>(&self, values: impl IntoIterator<Item = &'a T>) -> Result<Vec<u8>>
+    where
+        T: 'a,
+    {
+        let mut bytes = Vec::new();
+        values.into_iter().try_for_each(|value| (self.pack)(value, &mut bytes)).map(|()| bytes)
+    }
+
+    /// The reverse of [`Packer::pack_all`]. It ends after an error.
+    pub fn unpack_all<'a>(
+        &self,
+        mut bytes: &'a [u8],
+    ) -> impl Iterator<Item = Result<T>> + use<'a, T> {
+        let unpack = self.unpack;
+        std::iter::from_fn(move || {
+            (!bytes.is_empty()).then(|| unpack(&mut bytes).inspect_err(|_| bytes = &[]))
+        })
+    }
+
+    /// The one value that fills these bytes.
+    pub fn unpack_one(&self, mut bytes: &[u8]) -> Result<T> {
+        let value = (self.unpack)(&mut bytes)?;
+        if bytes.is_empty() { Ok(value) } else { Err(undecodable::<T>()) }
     }
 }
 

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::{Outline, Result, Row};
 
@@ -28,6 +29,10 @@ pub trait RowSource<R: Row>: Send + Sync + 'static {
     fn estimate_rows(&self) -> Option<u64> {
         None
     }
+
+    /// Gives a source that is itself a watched cache the table's `max_staleness`, before any read.
+    /// Its answers may then be that old, provided that its feed goes on to report what they lack.
+    fn allow_staleness(&self, _bound: Duration) {}
 
     /// The most keys that one [`Selection::Keys`] may hold.
     fn max_keys(&self) -> usize {

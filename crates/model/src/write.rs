@@ -25,6 +25,28 @@ pub trait RowWriter<R: Row>: Send + Sync + 'static {
     ) -> Result<WriteOutcome<R>>;
 }
 
+/// Writes one table's rows where no transaction can be held open, as through a server.
+pub trait BatchWriter<R: Row>: Any + Send + Sync {
+    /// Reads rows as the database has them now, past any cache.
+    fn read_current(&self, keys: &[R::Key]) -> Result<Vec<Arc<R>>>;
+
+    /// Commits all of the writes or none. It is a conflict unless each of `expected` is still
+    /// stored exactly as given.
+    fn commit(&self, expected: &[Arc<R>], writes: &[Write<'_, R>]) -> Result<Committed<R>>;
+}
+
+/// What a batch of writes did to one table.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Committed<R: Row> {
+    /// The rows that were stored, in the order of their writes.
+    pub stored: Vec<Arc<R>>,
+    /// How many rows were deleted.
+    pub removed: usize,
+    /// Each key that was written, with what a read of it gave at the commit.
+    pub current: Vec<(R::Key, Option<Arc<R>>)>,
+}
+
 /// An open transaction. Dropping it rolls it back.
 pub trait SourceTransaction: Any {
     /// Commits. The error is [`ErrorKind::UnknownOutcome`](crate::ErrorKind::UnknownOutcome) unless
@@ -64,4 +86,23 @@ pub enum WriteOutcome<R> {
     Removed,
     /// No row has the key and version that the write needed.
     NoMatch,
+}
+
+impl<R: Row> Write<'_, R> {
+    /// The key that the write names. An insert may be stored under another, generated one.
+    pub fn key(&self) -> R::Key {
+        match *self {
+            Self::Insert(row)
+            | Self::Save(row)
+            | Self::Upsert(row)
+            | Self::RemoveUnchanged(row) => row.key(),
+            Self::Remove(key) => key.clone(),
+        }
+    }
+}
+
+impl<R: Row> Default for Committed<R> {
+    fn default() -> Self {
+        Self { stored: Vec::new(), removed: 0, current: Vec::new() }
+    }
 }

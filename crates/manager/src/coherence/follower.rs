@@ -11,7 +11,7 @@ use daytank_model::{
 };
 use parking_lot::Mutex;
 
-use super::{Health, Lease};
+use super::{Delivery, Health, Lease};
 
 /// The longest pause between attempts to reach a database that is away.
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
@@ -22,6 +22,10 @@ pub(crate) trait Watcher: Send + Sync {
     fn lease(&self) -> &Lease;
     /// Drops what changed between two cursors.
     fn apply(&self, from: &Cursor, to: &Cursor) -> Result<()>;
+    /// Drops the packed keys of [`FeedStatus::ChangedKeys`].
+    fn apply_keys(&self, _keys: &[u8]) {
+        self.restart();
+    }
     /// Drops everything, because the feed cannot say what changed.
     fn restart(&self);
 }
@@ -29,6 +33,8 @@ pub(crate) trait Watcher: Send + Sync {
 pub(crate) struct Follower {
     core: Option<Arc<Core>>,
     interval: Duration,
+    /// Whether changes are delivered, so that no thread need poll.
+    pushed: bool,
     /// Dropping this ends the threads.
     running: Mutex<Option<Sender<()>>>,
 }
@@ -43,10 +49,15 @@ struct Core {
 }
 
 impl Follower {
-    pub(crate) fn new(feed: Option<Arc<dyn ChangeFeed>>, interval: Duration, clock: Clock) -> Self {
+    pub(crate) fn new(
+        feed: Option<Arc<dyn ChangeFeed>>,
+        interval: Duration,
+        pushed: bool,
+        clock: Clock,
+    ) -> Self {
         let (watchers, turn) = (Mutex::default(), Mutex::new((0, Ok(()))));
         let core = feed.map(|feed| Core { feed, clock, watchers, polls_begun: 0.into(), turn });
-        Self { core: core.map(Arc::new), interval, running: Mutex::new(None) }
+        Self { core: core.map(Arc::new), interval, pushed, running: Mutex::new(None) }
     }
 
     /// Refuses a bound that polling could not keep.
@@ -76,7 +87,43 @@ impl Follower {
 
     /// Asks the feed directly how a topic stands since `cursor`.
     pub(crate) fn ask(&self, topic: &str, cursor: Option<Cursor>) -> Result<FeedStatus> {
-        self.core()?.feed.poll(&[Subscription::new(topic, cursor)])?.pop().ok_or_else(unanswered)
+        match self.core()?.feed.poll(&[Subscription::new(topic, cursor)])?.pop() {
+            Some(FeedStatus::ChangedKeys(to, _)) => Ok(FeedStatus::Changed(to)),
+            status => status.ok_or_else(unanswered),
+        }
+    }
+
+    pub(crate) fn subscriptions(&self) -> Vec<Subscription> {
+        self.core.iter().flat_map(|core| core.living()).map(|each| subscription(&*each)).collect()
+    }
+
+    /// Says whether every watcher took a status. Nothing is taken during a poll: that can be slow,
+    /// and whatever is left out here comes again.
+    pub(crate) fn deliver(&self, deliveries: &[Delivery]) -> bool {
+        let Some(core) = &self.core else { return true };
+        let watchers = core.living();
+        let Some(_turn) = core.turn.try_lock() else { return false };
+        let take = |watcher: &&Arc<dyn Watcher>| {
+            let now = watcher.lease().standing();
+            let fits =
+                |it: &&Delivery| it.asked.topic == watcher.topic() && it.asked.cursor == now.cursor;
+            let Some(delivery) = deliveries.iter().find(fits) else { return false };
+            let confirmed = delivery.confirmed.max(now.confirmed);
+            let taken = delivery
+                .status
+                .clone()
+                .is_some_and(|status| advance(&***watcher, now.cursor, status, confirmed).is_ok());
+            match &delivery.problem {
+                // A renewal has just cleared the problem, which is no reason to log it again.
+                Some(problem) if now.problem.is_some() => {
+                    watcher.lease().fail(problem.clone());
+                }
+                Some(problem) => report(&***watcher, problem.clone()),
+                None => {}
+            }
+            taken
+        };
+        watchers.iter().filter(take).count() == watchers.len()
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
@@ -96,7 +143,7 @@ impl Follower {
 
     fn start(&self, core: &Arc<Core>) -> Result<()> {
         let mut running = self.running.lock();
-        if running.is_none() {
+        if running.is_none() && !self.pushed {
             let (sender, stop) = crossbeam_channel::bounded(0);
             let (interval, mut pause) = (self.interval, self.interval);
             repeat("daytank-follower", core, stop.clone(), interval, move |core| {
@@ -141,10 +188,7 @@ impl Core {
             return Ok(());
         }
         let began = self.clock.now();
-        let subscriptions: Vec<_> = watchers
-            .iter()
-            .map(|watcher| Subscription::new(watcher.topic(), watcher.lease().standing().cursor))
-            .collect();
+        let subscriptions: Vec<_> = watchers.iter().map(|each| subscription(&**each)).collect();
         let mut statuses = self.feed.poll(&subscriptions).map(Vec::into_iter);
         let mut outcome = Ok(());
         for (watcher, subscription) in watchers.iter().zip(subscriptions) {
@@ -152,7 +196,8 @@ impl Core {
                 Ok(statuses) => statuses.next().ok_or_else(unanswered),
                 Err(error) => Err(error.clone()),
             };
-            let step = status.and_then(|status| advance(&**watcher, subscription, status, began));
+            let step =
+                status.and_then(|status| advance(&**watcher, subscription.cursor, status, began));
             if let Err(error) = step {
                 report(&**watcher, error.clone());
                 outcome = outcome.and(Err(error));
@@ -162,18 +207,32 @@ impl Core {
     }
 }
 
+fn subscription(watcher: &dyn Watcher) -> Subscription {
+    Subscription::new(watcher.topic(), watcher.lease().standing().cursor)
+}
+
 /// The lease is renewed last, and dated from before the poll, so it never covers an unseen change.
 fn advance(
     watcher: &dyn Watcher,
-    asked: Subscription,
+    from: Option<Cursor>,
     status: FeedStatus,
     began: Moment,
 ) -> Result<()> {
     let lease = watcher.lease();
-    let cursor = match (status, asked.cursor) {
+    let cursor = match (status, from) {
         (FeedStatus::Unchanged(to), Some(_)) => to,
         (FeedStatus::Changed(to), Some(from)) => watcher.apply(&from, &to).map(|()| to)?,
-        (FeedStatus::Unchanged(to) | FeedStatus::Changed(to) | FeedStatus::Restarted(to), _) => {
+        (FeedStatus::ChangedKeys(to, keys), Some(_)) => {
+            watcher.apply_keys(&keys);
+            to
+        }
+        (
+            FeedStatus::Unchanged(to)
+            | FeedStatus::Changed(to)
+            | FeedStatus::ChangedKeys(to, _)
+            | FeedStatus::Restarted(to),
+            _,
+        ) => {
             lease.revoke();
             watcher.restart();
             to
@@ -184,6 +243,7 @@ fn advance(
             report(watcher, problem);
             return Ok(());
         }
+        _ => return Err(unanswered()),
     };
     lease.renew(cursor, began);
     Ok(())

@@ -18,14 +18,16 @@ pub(crate) struct Lease {
     standing: Mutex<Standing>,
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Standing {
-    /// Every change up to here has been applied.
-    pub(crate) cursor: Option<Cursor>,
+/// How far a watched cache has followed its feed.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Standing {
+    /// Every change up to here has been applied. It is `None` while changes go unrecorded.
+    pub cursor: Option<Cursor>,
     /// When the last poll that succeeded began.
-    pub(crate) confirmed: Moment,
+    pub confirmed: Moment,
     /// Why the latest poll did not.
-    pub(crate) problem: Option<Error>,
+    pub problem: Option<Error>,
 }
 
 impl Lease {

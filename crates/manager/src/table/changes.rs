@@ -37,6 +37,7 @@ impl<R: Row> Engine<R> {
             self.limit_dirt(&mut state);
             drop((state, old));
         }
+        self.tell_listeners(Some(keys));
     }
 
     /// Lets keys be cached again once their commit has had time to land.
@@ -81,6 +82,7 @@ impl<R: Row> Engine<R> {
         let old = self.rows.clear();
         self.report_use(&state);
         drop((state, old));
+        self.tell_listeners(None);
     }
 }
 
@@ -102,6 +104,14 @@ impl<R: Row> Watcher for Engine<R> {
         }
         self.group.note_change();
         Ok(())
+    }
+
+    fn apply_keys(&self, keys: &[u8]) {
+        match R::codec().map(|codec| codec.key.unpack_all(keys).collect::<Result<Vec<_>>>()) {
+            Some(Ok(keys)) => self.invalidate_keys(&keys, false),
+            _ => self.restart(),
+        }
+        self.group.note_change();
     }
 
     fn restart(&self) {

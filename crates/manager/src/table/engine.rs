@@ -10,7 +10,7 @@ use daytank_model::{
 use super::guard::Ticket;
 use super::settings::Settings;
 use super::state::State;
-use super::{Loading, TableParts};
+use super::{KeyListener, Loading, TableParts};
 use crate::coherence::{Group, Lease};
 use crate::manager::Shared;
 use crate::meter::Meter;
@@ -38,6 +38,8 @@ pub(super) struct Engine<R: Row> {
     pub(super) snapshot_failed: AtomicBool,
     /// Rows that the eviction listener has yet to hear of.
     pub(super) departed: parking_lot::Mutex<Vec<(Arc<R>, RemovalCause)>>,
+    /// Hear of each change to memory, after it is made.
+    pub(super) listeners: parking_lot::RwLock<Vec<Weak<dyn KeyListener<R::Key>>>>,
     /// Boxed to keep its lock word away from the fields that hits read.
     pub(super) state: Box<RwLock<State<R>>>,
 }
@@ -76,6 +78,7 @@ impl<R: Row> Engine<R> {
             me: me.clone(),
             snapshot_failed: AtomicBool::new(false),
             departed: parking_lot::Mutex::default(),
+            listeners: parking_lot::RwLock::default(),
             parts,
             settings,
             shared,
@@ -88,6 +91,7 @@ impl<R: Row> Engine<R> {
         if self.account.is_some() || self.knowledge_life.is_some() {
             janitor::register(self.me.clone())?;
         }
+        self.settings.max_staleness.inspect(|&bound| self.parts.source.allow_staleness(bound));
         if let Some(bound) = self.lease.max_staleness() {
             self.shared.follower.check(bound)?;
             if self.parts.keys.is_none() {

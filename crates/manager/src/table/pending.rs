@@ -19,7 +19,7 @@ pub(super) struct PendingRows<R: Row> {
     /// finds its ticket void, and leaves the row unloaded instead of putting in an older one.
     ticket: Ticket,
     /// The keys written, and so locked, with their rows as last read back.
-    written: BTreeMap<R::Key, Option<Arc<R>>>,
+    pub(super) written: BTreeMap<R::Key, Option<Arc<R>>>,
     /// Keys that the user's own statements changed, or that were found to be stale.
     pub(super) outdated: BTreeSet<R::Key>,
     /// Set until the cache has been told, so that a panic on the way leaves nothing stale.
@@ -29,7 +29,11 @@ pub(super) struct PendingRows<R: Row> {
 impl<R: Row> Engine<R> {
     pub(super) fn writer(&self) -> Result<&dyn RowWriter<R>> {
         self.parts.writer.as_deref().ok_or_else(|| {
-            Error::new(ErrorKind::Configuration, format!("the table {:?} is read-only", self.name))
+            let fault = match self.parts.batch_writer {
+                Some(_) => "is on a server, so it cannot join a transaction: send a batch",
+                None => "is read-only",
+            };
+            Error::new(ErrorKind::Configuration, format!("the table {:?} {fault}", self.name))
         })
     }
 
@@ -97,6 +101,7 @@ impl<R: Row> PendingRows<R> {
         }
         engine.report_use(&state);
         drop((state, old));
+        engine.tell_listeners(Some(&self.keys()));
     }
 }
 

@@ -3,7 +3,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_memory_cache::Budget;
-use daytank_model::{KeyFeed, ObjectStore, RemovalCause, Result, Row, RowSource, RowWriter};
+use daytank_model::{
+    BatchWriter, KeyFeed, ObjectStore, RemovalCause, Result, Row, RowSource, RowWriter,
+};
 
 use super::snapshots::Snapshots;
 
@@ -31,6 +33,8 @@ pub struct TableParts<R: Row> {
     pub source: Arc<dyn RowSource<R>>,
     /// Writes rows. Without it, the table is read-only.
     pub writer: Option<Arc<dyn RowWriter<R>>>,
+    /// Writes rows in place of `writer`, where no transaction can be held open.
+    pub batch_writer: Option<Arc<dyn BatchWriter<R>>>,
     /// Says which keys changed. Without it, the table cannot be watched.
     pub keys: Option<Arc<dyn KeyFeed<R::Key>>>,
     /// Names the table underneath. Caches with one identity hear of each other's writes.
@@ -73,6 +77,7 @@ impl<R: Row> TableParts<R> {
         Self {
             source,
             writer: None,
+            batch_writer: None,
             keys: None,
             snapshot_store: None,
             fingerprint: identity.clone(),

@@ -99,13 +99,8 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         let (writer, (pending, source)) = (engine.writer()?, self.pending());
         let (mut keys, mut stored, mut removed) = (Vec::new(), Vec::new(), 0);
         for write in writes {
-            let (key, must_match) = match write {
-                Write::Insert(_) => (None, true),
-                Write::Save(row) | Write::Upsert(row) | Write::RemoveUnchanged(row) => {
-                    (Some(row.key()), true)
-                }
-                Write::Remove(key) => (Some(key.clone()), false),
-            };
+            let key = (!matches!(write, Write::Insert(_))).then(|| write.key());
+            let must_match = !matches!(write, Write::Remove(_));
             match (engine.meter.timed(StatementKind::Write, || writer.write(source, write))?, key) {
                 (WriteOutcome::Stored(row), key) => {
                     keys.extend(key.into_iter().chain([row.key()]));
@@ -165,7 +160,7 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         logged(&self.engine.name, call, arguments, done, || run(self))
     }
 
-    fn pending(&mut self) -> (&mut PendingRows<R>, &mut dyn SourceTransaction) {
+    pub(super) fn pending(&mut self) -> (&mut PendingRows<R>, &mut dyn SourceTransaction) {
         let Transaction { tables, source, .. } = &mut *self.transaction;
         let is_ours = |any: &dyn Any| {
             any.downcast_ref::<PendingRows<R>>()
@@ -188,7 +183,11 @@ pub(super) struct Applied<R> {
 
 impl<R: Row> Engine<R> {
     /// The error for a write that found no row like the one it was based on.
-    fn conflict(&self, source: Option<&mut dyn SourceTransaction>, key: R::Key) -> Result<Error> {
+    pub(super) fn conflict(
+        &self,
+        source: Option<&mut dyn SourceTransaction>,
+        key: R::Key,
+    ) -> Result<Error> {
         let keys = [key];
         self.meter.totals.conflicts.add(1);
         self.invalidate_keys(&keys, false);

@@ -55,7 +55,8 @@ impl<R: Row> TableCache<R> {
     /// Changes the row with this key, and returns it as stored, or `None` if there is no such row.
     ///
     /// No concurrent update is lost. After a conflict `change` runs again on the current row, so it
-    /// should do nothing but edit. The last try holds the row's lock, so contention cannot fail it.
+    /// should do nothing but edit. On a database, the last try holds the row's lock, so
+    /// contention cannot fail it. Through a server it gives up after 200 conflicts.
     pub fn update<Q: ToOwned<Owned = R::Key> + ?Sized>(
         &self,
         key: &Q,
@@ -103,6 +104,9 @@ impl<R: Row> TableCache<R> {
     where
         R: Clone,
     {
+        if self.engine.parts.batch_writer.is_some() {
+            return Ok(self.update_locked(from_ref(key), change)?.pop());
+        }
         let mut current = self.engine.rows.get(key).filter(|row| row.version().is_some());
         for attempt in 0..OPTIMISTIC_TRIES {
             let Some(row) = current else { break };
@@ -124,6 +128,9 @@ impl<R: Row> TableCache<R> {
     where
         R: Clone,
     {
+        if let Some(writer) = &self.engine.parts.batch_writer {
+            return self.update_by_delegation(&**writer, keys, change);
+        }
         self.alone(|table| {
             let current = table.select(Selection::Keys(keys), true)?;
             let is_gone =
@@ -146,7 +153,10 @@ impl<R: Row> TableCache<R> {
     }
 
     fn write<'w>(&self, writes: impl IntoIterator<Item = Write<'w, R>>) -> Result<Applied<R>> {
-        self.alone(|table| table.apply(writes))
+        match &self.engine.parts.batch_writer {
+            Some(writer) => self.delegate(&**writer, &[], &Vec::from_iter(writes)),
+            None => self.alone(|table| table.apply(writes)),
+        }
     }
 
     fn alone<T>(&self, work: impl FnOnce(&mut TableTransaction<'_, R>) -> Result<T>) -> Result<T> {

@@ -1,0 +1,59 @@
+//! The arguments and results of queries and operations. They can be any serde type, which bincode
+//! could not decode.
+
+use std::any::type_name;
+
+use daytank_model::{Error, ErrorKind, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::limits::NESTING;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Format {
+    MessagePack,
+    /// Its parser has the same limit on nesting built in.
+    Json,
+}
+
+impl Format {
+    pub(crate) fn encode<T: Serialize + ?Sized>(self, value: &T) -> Result<Vec<u8>> {
+        let bytes = match self {
+            Self::Json => serde_json::to_vec(value).ok(),
+            Self::MessagePack => {
+                let mut writer =
+                    rmp_serde::Serializer::new(Vec::new()).with_struct_map().with_human_readable();
+                value.serialize(&mut writer).ok().map(|()| writer.into_inner())
+            }
+        };
+        bytes.ok_or_else(|| {
+            Error::new(ErrorKind::Encoding, format!("a {} cannot be encoded", type_name::<T>()))
+        })
+    }
+
+    /// The parsers' messages can quote a value, so only the place is passed on.
+    pub(crate) fn decode<T: DeserializeOwned>(self, bytes: &[u8], what: &str) -> Result<T> {
+        let value = match self {
+            Self::Json => serde_json::from_slice(bytes).map_err(|error| {
+                let text = error.to_string();
+                match text.starts_with("missing field") {
+                    true => format!(": {text}"),
+                    false => format!(": see line {}, column {}", error.line(), error.column()),
+                }
+            }),
+            Self::MessagePack => {
+                let mut reader =
+                    rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
+                reader.set_max_depth(NESTING);
+                T::deserialize(&mut reader).map_err(|_| String::new())
+            }
+        };
+        value.map_err(|detail| {
+            let name = super::topic::without_paths(type_name::<T>());
+            Error::new(
+                ErrorKind::Encoding,
+                format!("{what} must be a {name}, nested at most {NESTING} deep{detail}"),
+            )
+        })
+    }
+}

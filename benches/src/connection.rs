@@ -15,6 +15,9 @@ pub enum AnyConnection {
     /// To PostgreSQL.
     #[cfg(feature = "postgres")]
     Postgres(PgConnection),
+    /// To MariaDB.
+    #[cfg(feature = "mariadb")]
+    Mariadb(diesel::MariadbConnection),
 }
 
 /// Evaluates `$body` with `$connection` bound to the Diesel connection inside an [`AnyConnection`].
@@ -24,18 +27,31 @@ macro_rules! with_diesel {
             $crate::connection::AnyConnection::Sqlite($connection) => $body,
             #[cfg(feature = "postgres")]
             $crate::connection::AnyConnection::Postgres($connection) => $body,
+            #[cfg(feature = "mariadb")]
+            $crate::connection::AnyConnection::Mariadb($connection) => $body,
         }
     };
 }
 pub(crate) use with_diesel;
 
 impl AnyConnection {
-    /// Connects to a PostgreSQL URL or a SQLite path.
+    /// Connects to a PostgreSQL or MariaDB URL, or a SQLite path.
     pub fn open(url: &str) -> Result<Self> {
         match url.split_once("://").map(|(scheme, _)| scheme) {
             #[cfg(feature = "postgres")]
             Some("postgres" | "postgresql") => {
                 Ok(Self::Postgres(Connection::establish(url).context("connecting to PostgreSQL")?))
+            }
+            #[cfg(feature = "mariadb")]
+            Some("mariadb") => {
+                let mut connection =
+                    Self::Mariadb(Connection::establish(url).context("connecting to MariaDB")?);
+                // With these, the SQL that the other two take means the same here.
+                connection.execute(
+                    "SET sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT'), \
+                     max_recursive_iterations = 100000000",
+                )?;
+                Ok(connection)
             }
             None | Some("sqlite" | "file") => {
                 let opened = Connection::establish(url).with_context(|| format!("opening {url}"));
@@ -53,6 +69,8 @@ impl AnyConnection {
             Self::Sqlite(_) => Backend::Sqlite,
             #[cfg(feature = "postgres")]
             Self::Postgres(_) => Backend::Postgres,
+            #[cfg(feature = "mariadb")]
+            Self::Mariadb(_) => Backend::Mariadb,
         }
     }
 

@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use daytank_testkit::{Backend, Durability, PostgresServer, TestDatabase};
+use daytank_testkit::{Backend, DatabaseServer, Durability, TestDatabase};
 
 pub use generate::{Recipe, remove};
 pub use position::{PlainLoad, Position, digest, positions};
@@ -23,7 +23,7 @@ pub fn empty_database(backend: Backend) -> Result<TestDatabase> {
     }
     Ok(match backend {
         Backend::Sqlite => TestDatabase::new(backend),
-        Backend::Postgres => TestDatabase::on(&PostgresServer::start(Durability::Ordinary)),
+        _ => TestDatabase::on(&DatabaseServer::start(backend, Durability::Ordinary)),
     })
 }
 
@@ -31,7 +31,7 @@ pub fn empty_database(backend: Backend) -> Result<TestDatabase> {
 pub fn database(backend: Backend, tables: &[&Table], recipe: Recipe) -> Result<TestDatabase> {
     ensure!(recipe.rows > 0, "--rows must be at least 1");
     let database = empty_database(backend)?;
-    // Both arms flush what they wrote, or the disk would do it during the measurement.
+    // All arms flush what they wrote, or the disk would do it during the measurement.
     match backend {
         Backend::Sqlite => {
             fs::copy(kept_sqlite_file(tables, recipe)?, database.url())?;
@@ -41,6 +41,14 @@ pub fn database(backend: Backend, tables: &[&Table], recipe: Recipe) -> Result<T
             let mut connection = AnyConnection::open(database.url())?;
             recipe.generate(&mut connection, tables)?;
             connection.execute("CHECKPOINT")?;
+        }
+        Backend::Mariadb => {
+            let mut connection = AnyConnection::open(database.url())?;
+            recipe.generate(&mut connection, tables)?;
+            for table in tables {
+                connection
+                    .execute(&format!("FLUSH TABLES {} FOR EXPORT; UNLOCK TABLES", table.name))?;
+            }
         }
     }
     Ok(database)

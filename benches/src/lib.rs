@@ -75,7 +75,7 @@ pub enum Benchmark {
 /// The options of every benchmark.
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// The database to run on, as a throwaway instance: sqlite or postgres.
+    /// The database to run on, as a throwaway instance: sqlite, postgres or mariadb.
     #[arg(long, global = true, default_value_t = Backend::Sqlite)]
     pub backend: Backend,
     /// How many times each side is measured. The median counts.

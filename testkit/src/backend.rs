@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::LazyLock;
 
-use crate::postgres::programs;
+use crate::server::programs;
 
 /// A kind of database. Every variant exists whatever the features; [`backends`] lists the usable.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -13,6 +13,8 @@ pub enum Backend {
     Sqlite,
     /// A throwaway server. It needs the `postgres` feature and the server's programs.
     Postgres,
+    /// A throwaway server. It needs the `mariadb` feature and the server's programs.
+    Mariadb,
 }
 
 /// The backends that are compiled in and whose server programs are found.
@@ -34,13 +36,14 @@ pub fn backends() -> Vec<Backend> {
 
 impl Backend {
     /// Every backend, usable here or not.
-    pub const ALL: &[Backend] = &[Backend::Sqlite, Backend::Postgres];
+    pub const ALL: &[Backend] = &[Backend::Sqlite, Backend::Postgres, Backend::Mariadb];
 
     /// The name that command lines and Cargo features use.
     pub fn name(self) -> &'static str {
         match self {
             Backend::Sqlite => "sqlite",
             Backend::Postgres => "postgres",
+            Backend::Mariadb => "mariadb",
         }
     }
 
@@ -52,8 +55,14 @@ impl Backend {
                 Some("built without the `postgres` feature")
             }
             Backend::Postgres => {
-                programs::find().is_none().then_some("initdb and pg_ctl were not found")
+                programs::postgres().is_none().then_some("initdb and pg_ctl were not found")
             }
+            Backend::Mariadb if !cfg!(feature = "mariadb") => {
+                Some("built without the `mariadb` feature")
+            }
+            Backend::Mariadb => programs::mariadb()
+                .is_none()
+                .then_some("mariadbd and mariadb-install-db were not found"),
         }
     }
 }

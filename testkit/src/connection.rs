@@ -13,25 +13,43 @@ enum Inner {
     Sqlite(SqliteConnection),
     #[cfg(feature = "postgres")]
     Postgres(PgConnection),
+    #[cfg(feature = "mariadb")]
+    Mariadb(diesel::MariadbConnection),
 }
 
 impl TestConnection {
-    /// Connects to a `postgres://` URL or a SQLite path. SQLite enforces foreign keys and waits
-    /// for locks, as PostgreSQL does.
+    /// Connects to a `postgres://` or `mariadb://` URL, or a SQLite path. So that one text of SQL
+    /// serves all three, SQLite enforces foreign keys and waits for locks, and MariaDB reads `||`
+    /// and double quotes as the standard does.
     #[track_caller]
     pub fn open(url: &str) -> Self {
-        if url.starts_with("postgres://") {
+        expect_success(Self::try_open(url), url)
+    }
+
+    /// Connects to a database that may be away.
+    pub fn try_open(url: &str) -> ConnectionResult<Self> {
+        let (inner, settings) = match url.split_once("://").map(|(scheme, _)| scheme) {
             #[cfg(feature = "postgres")]
-            return Self(Inner::Postgres(establish(url)));
-            #[cfg(not(feature = "postgres"))]
-            panic!("cannot connect to {url}: built without the `postgres` feature");
-        }
-        let mut connection = Self(Inner::Sqlite(establish(url)));
-        connection.execute(&format!(
-            "PRAGMA busy_timeout = {}; PRAGMA foreign_keys = ON; PRAGMA synchronous = OFF",
-            crate::DEADLINE.as_millis()
-        ));
-        connection
+            Some("postgres") => return Ok(Self(Inner::Postgres(Connection::establish(url)?))),
+            #[cfg(feature = "mariadb")]
+            Some("mariadb") => (
+                Inner::Mariadb(Connection::establish(url)?),
+                "SET sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT,ANSI_QUOTES'), \
+                 max_recursive_iterations = 100000000"
+                    .to_owned(),
+            ),
+            None | Some("sqlite" | "file") => (
+                Inner::Sqlite(Connection::establish(url)?),
+                format!(
+                    "PRAGMA busy_timeout = {}; PRAGMA foreign_keys = ON; PRAGMA synchronous = OFF",
+                    crate::DEADLINE.as_millis()
+                ),
+            ),
+            Some(scheme) => panic!("cannot connect to {url}: built without the `{scheme}` feature"),
+        };
+        let mut connection = Self(inner);
+        connection.try_execute(&settings).map_err(ConnectionError::CouldntSetupConfiguration)?;
+        Ok(connection)
     }
 
     /// Runs statements separated by semicolons.
@@ -46,6 +64,8 @@ impl TestConnection {
             Inner::Sqlite(connection) => connection.batch_execute(sql),
             #[cfg(feature = "postgres")]
             Inner::Postgres(connection) => connection.batch_execute(sql),
+            #[cfg(feature = "mariadb")]
+            Inner::Mariadb(connection) => connection.batch_execute(sql),
         }
     }
 
@@ -60,6 +80,11 @@ impl TestConnection {
             Inner::Sqlite(connection) => query.load(connection),
             #[cfg(feature = "postgres")]
             Inner::Postgres(connection) => query.load(connection),
+            // MariaDB drops the order of a subquery that has no limit, and its driver converts.
+            #[cfg(feature = "mariadb")]
+            Inner::Mariadb(connection) => {
+                diesel::dsl::sql::<Nullable<Text>>(select).load(connection)
+            }
         };
         expect_success(values, select)
     }
@@ -96,11 +121,6 @@ impl fmt::Debug for TestConnection {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("TestConnection").finish_non_exhaustive()
     }
-}
-
-#[track_caller]
-fn establish<C: Connection>(url: &str) -> C {
-    expect_success(C::establish(url), url)
 }
 
 #[track_caller]

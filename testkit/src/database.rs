@@ -1,11 +1,11 @@
 //! A fresh database for each test.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, OnceLock};
 
 use tempfile::TempDir;
 
-use crate::{Backend, Durability, PostgresServer, Proxy, TestConnection};
+use crate::{Backend, DatabaseServer, Durability, Proxy, TestConnection};
 
 /// An empty database, removed on drop.
 ///
@@ -20,14 +20,15 @@ pub struct TestDatabase {
 #[derive(Debug)]
 enum Home {
     Sqlite { _folder: TempDir },
-    Postgres { server: Arc<PostgresServer>, name: String },
+    Server { server: Arc<DatabaseServer>, name: String },
 }
 
 impl TestDatabase {
-    /// Creates a database. Those on PostgreSQL share one server, which ends with the process.
+    /// Creates a database. Those of one backend share a server, which ends with the process.
     pub fn new(backend: Backend) -> Self {
-        static SERVER: LazyLock<Arc<PostgresServer>> =
-            LazyLock::new(|| PostgresServer::start(Durability::Off));
+        static POSTGRES: OnceLock<Arc<DatabaseServer>> = OnceLock::new();
+        static MARIADB: OnceLock<Arc<DatabaseServer>> = OnceLock::new();
+        let start = || DatabaseServer::start(backend, Durability::Off);
         match backend {
             Backend::Sqlite => {
                 let folder = TempDir::with_prefix("daytank-sqlite-").expect("a temporary folder");
@@ -36,16 +37,20 @@ impl TestDatabase {
                 std::fs::File::create(&url).expect("a file in the temporary folder");
                 Self { url, home: Home::Sqlite { _folder: folder } }
             }
-            Backend::Postgres => Self::on(&SERVER),
+            Backend::Postgres => Self::on(POSTGRES.get_or_init(start)),
+            Backend::Mariadb => Self::on(MARIADB.get_or_init(start)),
         }
     }
 
-    /// Creates a database on a server of the caller's, which it may stop and restart.
-    pub fn on(server: &Arc<PostgresServer>) -> Self {
+    /// Creates a database on a server of the caller's, which it may stop and restart. Its text
+    /// compares exactly, which on MariaDB is not the default.
+    pub fn on(server: &Arc<DatabaseServer>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
         let name = format!("test_{}", CREATED.fetch_add(1, Ordering::Relaxed));
-        TestConnection::open(&server.url("postgres")).execute(&format!("CREATE DATABASE {name}"));
-        Self { url: server.url(&name), home: Home::Postgres { server: Arc::clone(server), name } }
+        let exact =
+            if server.backend() == Backend::Mariadb { "COLLATE utf8mb4_nopad_bin" } else { "" };
+        TestConnection::open(&server.own_url()).execute(&format!("CREATE DATABASE {name} {exact}"));
+        Self { url: server.url(&name), home: Home::Server { server: Arc::clone(server), name } }
     }
 
     /// The URL to connect to, which for SQLite is the file's path.
@@ -55,9 +60,9 @@ impl TestDatabase {
 
     /// The kind of database.
     pub fn backend(&self) -> Backend {
-        match self.home {
+        match &self.home {
             Home::Sqlite { .. } => Backend::Sqlite,
-            Home::Postgres { .. } => Backend::Postgres,
+            Home::Server { server, .. } => server.backend(),
         }
     }
 
@@ -65,11 +70,11 @@ impl TestDatabase {
     /// SQLite has no server, so it panics there.
     #[track_caller]
     pub fn proxy(&self) -> (Proxy, String) {
-        let Home::Postgres { server, name } = &self.home else {
+        let Home::Server { server, name } = &self.home else {
             panic!("{} is not reached over a network", self.backend());
         };
         let proxy = Proxy::start(server.port());
-        let url = crate::postgres::url(proxy.port(), name);
+        let url = server.url_at(proxy.port(), name);
         (proxy, url)
     }
 
@@ -110,16 +115,16 @@ impl TestDatabase {
     }
 }
 
-#[cfg(feature = "postgres")]
 impl Drop for TestDatabase {
     fn drop(&mut self) {
-        use diesel::connection::{Connection, SimpleConnection};
-
         // Failure is no loss: the server may be stopped, and its whole folder goes in the end.
-        if let Home::Postgres { server, name } = &self.home
-            && let Ok(mut connection) = diesel::PgConnection::establish(&server.url("postgres"))
+        if let Home::Server { server, name } = &self.home
+            && let Ok(mut connection) = TestConnection::try_open(&server.own_url())
         {
-            let _ = connection.batch_execute(&format!("DROP DATABASE {name} WITH (FORCE)"));
+            let _ = connection.try_execute(&match server.backend() {
+                Backend::Postgres => format!("DROP DATABASE {name} WITH (FORCE)"),
+                _ => format!("SET lock_wait_timeout = 1; DROP DATABASE {name}"),
+            });
         }
     }
 }

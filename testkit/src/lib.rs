@@ -17,8 +17,8 @@ mod backend;
 mod child;
 mod connection;
 mod database;
-mod postgres;
 mod proxy;
+mod server;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -28,8 +28,8 @@ pub use backend::{Backend, backends};
 pub use child::{ChildProcess, Role};
 pub use connection::TestConnection;
 pub use database::TestDatabase;
-pub use postgres::{Durability, PostgresServer};
 pub use proxy::Proxy;
+pub use server::{DatabaseServer, Durability, PostgresServer};
 
 /// How long a test waits for something that should happen at once. Only a failing test pays it.
 pub const DEADLINE: Duration = Duration::from_secs(60);

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, bail};
 
+use crate::cargo;
+use crate::services::SERVICES;
 use crate::workspace::HEAVY_PEER;
-use crate::{cargo, postgres};
 
 #[derive(Debug, clap::Args)]
 #[command(disable_help_flag = true)]
@@ -22,11 +23,12 @@ pub(crate) fn run(command: &str, Args { arguments }: &Args) -> Result<()> {
     if command == "bench" && arguments.iter().any(|argument| argument == "objects") {
         build.args(["--features", HEAVY_PEER]);
     }
-    if arguments.iter().any(|argument| names_postgres(argument)) {
-        if !postgres::has_client_library() {
-            bail!("cannot use PostgreSQL: {}", postgres::NO_CLIENT_LIBRARY);
+    for feature in arguments.iter().filter_map(|argument| database_named(argument)) {
+        let service = SERVICES.iter().find(|service| service.feature == Some(feature));
+        if let Some(missing) = service.and_then(|service| service.missing_library()) {
+            bail!("cannot use {feature}: {missing}");
         }
-        build.args(["--features", "postgres"]);
+        build.args(["--features", feature]);
     }
     // The program runs where the user is, so that their relative paths hold.
     build.current_dir(std::env::current_dir()?).args(["--", command]).args(arguments);
@@ -37,15 +39,21 @@ pub(crate) fn run(command: &str, Args { arguments }: &Args) -> Result<()> {
     Ok(())
 }
 
-fn names_postgres(argument: &str) -> bool {
+/// The feature of the database that an argument names, as a backend or in a URL.
+fn database_named(argument: &str) -> Option<&'static str> {
     let value = argument.strip_prefix("--").and_then(|option| option.split_once('='));
     let value = value.map_or(argument, |(_, value)| value);
-    matches!(value.split("://").next(), Some("postgres" | "postgresql"))
+    match value.split("://").next()? {
+        "postgres" | "postgresql" => Some("postgres"),
+        "mariadb" => Some("mariadb"),
+        _ => None,
+    }
 }
 
 #[test]
-fn postgres_is_recognised_as_a_backend_or_a_url() {
+fn a_database_is_recognised_as_a_backend_or_a_url() {
     let named = ["postgres", "--backend=postgres", "postgresql://h/d?a=b", "--url=postgres://h"];
-    assert!(named.into_iter().all(names_postgres));
-    assert!(!["sqlite", "postgres.db", "--url=postgres.db"].into_iter().any(names_postgres));
+    assert_eq!(named.map(database_named), [Some("postgres"); 4]);
+    assert_eq!(["mariadb", "--url=mariadb://h/d"].map(database_named), [Some("mariadb"); 2]);
+    assert_eq!(["sqlite", "postgres.db", "--url=postgres.db"].map(database_named), [None; 3]);
 }

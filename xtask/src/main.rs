@@ -5,8 +5,8 @@
 mod benches;
 mod cargo;
 mod layers;
-mod postgres;
 mod readme;
+mod services;
 mod test;
 mod tidy;
 mod workspace;

@@ -2,12 +2,13 @@
 
 use anyhow::{Result, bail};
 
+use crate::services::SERVICES;
 use crate::workspace::{HEAVY_PEER, Workspace};
-use crate::{cargo, postgres, readme};
+use crate::{cargo, readme};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// Fail if a database is missing, instead of skipping it. This also tests the benchmarks that
+    /// Fail if a server is missing, instead of skipping it. This also tests the benchmarks that
     /// need other caches built.
     #[arg(long)]
     all_backends: bool,
@@ -16,12 +17,13 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let workspace = Workspace::read()?;
     let (mut left_out, mut skipped) = (vec![HEAVY_PEER], Vec::new());
-    if let Some(obstacle) = postgres::obstacle() {
+    for service in SERVICES {
+        let Some(obstacle) = service.obstacle() else { continue };
         if args.all_backends {
-            bail!("--all-backends needs PostgreSQL, but {obstacle}");
+            bail!("--all-backends needs {}, but {obstacle}", service.name);
         }
-        left_out.push("postgres");
-        skipped.push(format!("PostgreSQL: {obstacle}"));
+        left_out.extend(service.feature);
+        skipped.push(format!("{}: {obstacle}", service.name));
     }
 
     let mut tests = cargo::command("test --workspace --no-fail-fast");

@@ -2,8 +2,9 @@
 
 use anyhow::{Result, ensure};
 
+use crate::services::SERVICES;
 use crate::workspace::Workspace;
-use crate::{cargo, layers, postgres};
+use crate::{cargo, layers};
 
 pub(crate) fn run() -> Result<()> {
     let workspace = Workspace::read()?;
@@ -12,9 +13,11 @@ pub(crate) fn run() -> Result<()> {
     cargo::run(&mut cargo::command("fmt --all --check"))?;
 
     let mut left_out = Vec::new();
-    if !postgres::has_client_library() {
-        println!("Skipping the code for PostgreSQL: {}.", postgres::NO_CLIENT_LIBRARY);
-        left_out.push("postgres");
+    for service in SERVICES {
+        if let Some(missing) = service.missing_library() {
+            println!("Skipping the code for {}: {missing}.", service.name);
+            left_out.extend(service.feature);
+        }
     }
     let features = workspace.features_except(&left_out);
     let clippy = |selection: &str| {

@@ -33,14 +33,22 @@ impl Recipe {
     pub fn generate(self, connection: &mut AnyConnection, tables: &[&Table]) -> Result<()> {
         let progress =
             crate::progress::bar("generating", u64::from(self.rows) * tables.len() as u64);
+        // MariaDB commits at each change of the schema, so those stay out of the transaction there.
+        let schema_apart = connection.backend() == Backend::Mariadb;
+        if schema_apart {
+            tables.iter().try_for_each(|table| self.create(connection, table))?;
+        }
         connection.transaction(|connection| {
             tables.iter().try_for_each(|table| {
+                if !schema_apart {
+                    self.create(connection, table)?;
+                }
                 progress.set_message(table.name);
                 self.fill(connection, table, |rows| progress.inc(rows))
                     .with_context(|| format!("filling the table {}", table.name))
             })
         })?;
-        tables.iter().try_for_each(|table| refresh_statistics(connection, table))
+        tables.iter().try_for_each(|table| index_and_analyze(connection, table))
     }
 
     /// Differs whenever the generated rows would, be it through a change to this module.
@@ -52,6 +60,19 @@ impl Recipe {
         ))
     }
 
+    fn create(self, connection: &mut AnyConnection, table: &Table) -> Result<()> {
+        let columns = self.columns(table, connection.backend(), &mut fastrand::Rng::with_seed(0));
+        let define = |column: &Column| format!("{} {} NOT NULL", column.name, column.sql_type);
+        let definitions = columns.iter().map(define).collect::<Vec<_>>().join(", ");
+        // Only this spelling makes the key SQLite's own row id.
+        let key_type = if connection.backend() == Backend::Sqlite { "INTEGER" } else { "BIGINT" };
+        let name = table.name;
+        connection.execute(&format!(
+            "CREATE TABLE IF NOT EXISTS {name} (id {key_type} PRIMARY KEY NOT NULL, {definitions})"
+        ))
+        .with_context(|| format!("creating the table {name}"))
+    }
+
     fn fill(self, connection: &mut AnyConnection, table: &Table, done: impl Fn(u64)) -> Result<()> {
         let name = table.name;
         let mut random = fastrand::Rng::with_seed(
@@ -61,36 +82,31 @@ impl Recipe {
         let columns = self.columns(table, connection.backend(), &mut random);
         let list =
             |part: fn(&Column) -> String| columns.iter().map(part).collect::<Vec<_>>().join(", ");
-        let definitions = list(|column| format!("{} {} NOT NULL", column.name, column.sql_type));
+
         let (names, values) =
             (list(|column| column.name.into()), list(|column| column.value.clone()));
-        let key_type = match connection.backend() {
-            // Only this spelling makes the key SQLite's own row id.
-            Backend::Sqlite => "INTEGER",
-            Backend::Postgres => "BIGINT",
+        let (bigint, materialized) = match connection.backend() {
+            Backend::Mariadb => ("SIGNED", ""),
+            _ => ("BIGINT", "MATERIALIZED"),
         };
 
-        connection.execute(&format!(
-            "CREATE TABLE IF NOT EXISTS {name} (id {key_type} PRIMARY KEY NOT NULL, {definitions})"
-        ))?;
         delete_generated(connection, table)?;
         let last_id = connection
-            .integer(&format!("SELECT CAST(coalesce(max(id), 0) AS BIGINT) FROM {name}"))?;
+            .integer(&format!("SELECT CAST(coalesce(max(id), 0) AS {bigint}) FROM {name}"))?;
         for first in (1..=u64::from(self.rows)).step_by(BATCH_ROWS as usize) {
             let last = (first + BATCH_ROWS - 1).min(self.rows.into());
             // Squaring breaks up the even steps that an affine map leaves between rows.
             connection.execute(&format!(
-                "WITH RECURSIVE numbers(n) AS (
-                     SELECT CAST({first} AS BIGINT) UNION ALL SELECT n + 1 FROM numbers WHERE n < {last}
-                 ), draws(n, draw) AS MATERIALIZED (
+                "INSERT INTO {name} (id, {names}) WITH RECURSIVE numbers(n) AS (
+                     SELECT CAST({first} AS {bigint}) UNION ALL SELECT n + 1 FROM numbers WHERE n < {last}
+                 ), draws(n, draw) AS {materialized} (
                      SELECT n, {scrambled} * {scrambled} % {PRIME} FROM numbers
                  )
-                 INSERT INTO {name} (id, {names}) SELECT {last_id} + n, {values} FROM draws"
+                 SELECT {last_id} + n, {values} FROM draws"
             ))?;
             done(last - first + 1);
         }
-        connection
-            .execute(&format!("CREATE INDEX IF NOT EXISTS {name}_account ON {name} (account)"))
+        Ok(())
     }
 
     fn columns(self, table: &Table, backend: Backend, random: &mut fastrand::Rng) -> Vec<Column> {
@@ -98,18 +114,23 @@ impl Recipe {
         let mut columns = Vec::new();
         let mut add = |name, sql_type, value| columns.push(Column { name, sql_type, value });
 
+        let (text, as_text) = match backend {
+            Backend::Mariadb => ("VARCHAR(64) COLLATE utf8mb4_nopad_bin", "CHAR"),
+            _ => ("TEXT", "TEXT"),
+        };
         for &(name, prefix, count) in
             [("account", ACCOUNT_PREFIX, self.accounts)].iter().chain(table.texts)
         {
-            add(name, "TEXT", format!("'{prefix}' || CAST({} AS TEXT)", below(count)));
+            add(name, text, format!("'{prefix}' || CAST({} AS {as_text})", below(count)));
         }
-        add("origin", "TEXT", ORIGIN.into());
+        add("origin", text, ORIGIN.into());
         for name in table.dates {
             let days = below(3_650);
             let date = match backend {
                 // The Julian day of the same date.
                 Backend::Sqlite => format!("date(2457023.5 + {days})"),
                 Backend::Postgres => format!("DATE '2015-01-01' + CAST({days} AS INTEGER)"),
+                Backend::Mariadb => format!("DATE '2015-01-01' + INTERVAL {days} DAY"),
             };
             add(name, "DATE", date);
         }
@@ -155,11 +176,15 @@ fn delete_generated(connection: &mut AnyConnection, table: &Table) -> Result<usi
     connection.change(&format!("DELETE FROM {} WHERE origin = {ORIGIN}", table.name))
 }
 
-fn refresh_statistics(connection: &mut AnyConnection, table: &Table) -> Result<()> {
+fn index_and_analyze(connection: &mut AnyConnection, table: &Table) -> Result<()> {
+    let name = table.name;
+    connection
+        .execute(&format!("CREATE INDEX IF NOT EXISTS {name}_account ON {name} (account)"))?;
     let command = match connection.backend() {
         Backend::Sqlite => "ANALYZE",
         // Otherwise the first reader would pay for marking every row as committed.
         Backend::Postgres => "VACUUM ANALYZE",
+        Backend::Mariadb => "ANALYZE TABLE",
     };
-    connection.execute(&format!("{command} {}", table.name))
+    connection.execute(&format!("{command} {name}"))
 }

@@ -31,8 +31,13 @@ pub(super) fn measure(workload: &Workload, backend: Backend) -> Result<Sample> {
     if backend == Backend::Sqlite {
         connection.execute("PRAGMA journal_mode = WAL")?;
     }
-    let bytes = if backend == Backend::Sqlite { "BLOB" } else { "BYTEA" };
-    connection.execute(&format!("CREATE TABLE objects (name TEXT PRIMARY KEY, value {bytes})"))?;
+    let (text, bytes) = match backend {
+        Backend::Sqlite => ("TEXT", "BLOB"),
+        Backend::Postgres => ("TEXT", "BYTEA"),
+        Backend::Mariadb => ("VARCHAR(200)", "LONGBLOB"),
+    };
+    connection
+        .execute(&format!("CREATE TABLE objects (name {text} PRIMARY KEY, value {bytes})"))?;
     connection.transaction(|connection| {
         let mut objects = workload.first_objects();
         objects.try_for_each(|(key, object)| store(connection, key, &rmp_serde::to_vec(&object)?))
@@ -73,9 +78,18 @@ impl Side for PlainLru {
 
 fn store(connection: &mut AnyConnection, key: &str, bytes: &[u8]) -> Result<()> {
     let value = objects::value.eq(bytes);
-    with_diesel!(connection, |connection| {
-        let insert = diesel::insert_into(objects::table).values((objects::name.eq(key), value));
-        insert.on_conflict(objects::name).do_update().set(value).execute(connection)
-    })?;
+    let insert = diesel::insert_into(objects::table).values((objects::name.eq(key), value));
+    let upsert = insert.on_conflict(objects::name).do_update().set(value);
+    match connection {
+        AnyConnection::Sqlite(connection) => upsert.execute(connection),
+        #[cfg(feature = "postgres")]
+        AnyConnection::Postgres(connection) => upsert.execute(connection),
+        #[cfg(feature = "mariadb")]
+        AnyConnection::Mariadb(connection) => insert
+            .on_conflict(diesel::dsl::DuplicatedKeys)
+            .do_update()
+            .set(value)
+            .execute(connection),
+    }?;
     Ok(())
 }

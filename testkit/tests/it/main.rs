@@ -2,6 +2,5 @@
 
 mod child;
 mod database;
-#[cfg(feature = "postgres")]
-mod postgres;
 mod proxy;
+mod server;

@@ -38,6 +38,7 @@ fn migrations_leave_diesels_alone_and_refuse_a_newer_schema() {
         let tables = database.texts(match backend {
             Backend::Sqlite => "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY 1",
             Backend::Postgres => "SELECT relname FROM pg_stat_user_tables ORDER BY 1",
+            Backend::Mariadb => "SHOW TABLES",
         });
         assert_eq!(
             tables,

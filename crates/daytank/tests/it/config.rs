@@ -90,6 +90,7 @@ fn a_properties_file_sets_up_one_set_and_warns_of_jvm_keys() {
         let url = match backend {
             Backend::Sqlite => format!("sqlite:{}", database.url().replace('\\', "\\\\")),
             Backend::Postgres => database.url().replace("postgres://", "postgresql://"),
+            Backend::Mariadb => database.url().to_owned(),
         };
         let content = format!(
             "! Comment\ndriver=org.example.Driver\nurl = jdbc\\:{url}\npassword: p&ss w\\u00f6rd\n\

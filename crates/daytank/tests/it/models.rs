@@ -285,6 +285,16 @@ fn columns_that_compare_unlike_rust_are_refused_by_name() {
                  (provider = icu, locale = 'und-u-ks-level2', deterministic = false);",
                 &["citext", "char(4)", "padded", "text COLLATE blind"],
             ),
+            Backend::Mariadb => (
+                "",
+                &[
+                    "TEXT COLLATE utf8mb4_general_ci",
+                    "VARCHAR(9) COLLATE utf8mb4_bin",
+                    "CHAR(4)",
+                    "TEXT COLLATE utf8mb4_unicode_nopad_ci",
+                    "TEXT COLLATE latin1_nopad_bin",
+                ],
+            ),
         };
         let db = TestDatabase::new(backend);
         db.execute(&format!("{prelude} CREATE TABLE codes (code TEXT)"));

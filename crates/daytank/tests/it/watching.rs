@@ -122,6 +122,13 @@ fn cascades_truncation_and_replacement_are_seen() {
             "CREATE TABLE accounts (name TEXT PRIMARY KEY); INSERT INTO accounts SELECT DISTINCT account FROM positions; \
              ALTER TABLE positions ADD FOREIGN KEY (account) REFERENCES accounts ON DELETE CASCADE"
         }
+        Backend::Mariadb => {
+            "CREATE TABLE banks (id INT PRIMARY KEY); INSERT INTO banks VALUES (0), (1); \
+             CREATE TABLE accounts (name VARCHAR(9) PRIMARY KEY, bank INT REFERENCES banks (id) ON DELETE CASCADE); \
+             INSERT INTO accounts SELECT DISTINCT account, account = 'a4' FROM positions; \
+             ALTER TABLE positions MODIFY account VARCHAR(9) NOT NULL, ADD UNIQUE (amount), \
+             ADD FOREIGN KEY (account) REFERENCES accounts (name) ON DELETE CASCADE ON UPDATE CASCADE"
+        }
     };
     follows(setup, |backend| {
         let own: &[_] = match backend {
@@ -139,6 +146,16 @@ fn cascades_truncation_and_replacement_are_seen() {
                  ALTER TABLE positions RENAME other TO id; COMMIT",
                 "TRUNCATE accounts CASCADE",
             ],
+            Backend::Mariadb => &[
+                "UPDATE accounts SET name = 'A3' WHERE name = 'a3'",
+                "DELETE FROM banks WHERE id = 1",
+                "REPLACE INTO accounts VALUES ('a0', 0)",
+                "REPLACE INTO positions VALUES (30, 'a1', 10, 'x', 7)",
+                "INSERT INTO positions VALUES (31, 'a1', 10, NULL, 1) ON DUPLICATE KEY UPDATE note = 'X'",
+                "ALTER TABLE positions RENAME COLUMN id TO other; DELETE FROM positions WHERE other = 6; \
+                 ALTER TABLE positions RENAME COLUMN other TO id",
+                "TRUNCATE positions",
+            ],
         };
         [&["DELETE FROM accounts WHERE name = 'a2'"], own].concat()
     });
@@ -152,14 +169,14 @@ fn replacement_through_a_default_or_a_computed_column_is_seen() {
              ALTER TABLE positions ADD COLUMN pair AS (account || amount); \
              CREATE UNIQUE INDEX slots ON positions (slot); CREATE UNIQUE INDEX pairs ON positions (pair)"
         }
-        Backend::Postgres => "SELECT 1",
+        _ => "SELECT 1",
     };
     follows(setup, |backend| match backend {
         Backend::Sqlite => vec![
             "REPLACE INTO positions VALUES (30, 'z', 0, NULL, 1, NULL)",
             "UPDATE OR REPLACE positions SET amount = 20 WHERE id = 7",
         ],
-        Backend::Postgres => vec![],
+        _ => vec![],
     });
 }
 
@@ -185,6 +202,11 @@ fn partitions_are_followed() {
              CREATE TABLE low PARTITION OF positions FOR VALUES FROM (0) TO (10); \
              CREATE TABLE high PARTITION OF positions DEFAULT; INSERT INTO positions SELECT * FROM old"
         }
+        Backend::Mariadb => {
+            "CREATE TABLE spare LIKE positions; ALTER TABLE positions PARTITION BY RANGE (id) \
+             (PARTITION low VALUES LESS THAN (10), PARTITION middle VALUES LESS THAN (15), \
+             PARTITION high VALUES LESS THAN MAXVALUE)"
+        }
     };
     follows(setup, |backend| match backend {
         Backend::Sqlite => vec![],
@@ -193,6 +215,12 @@ fn partitions_are_followed() {
             "UPDATE positions SET id = 50 WHERE id = 1",
             "TRUNCATE low",
             "ALTER TABLE positions DETACH PARTITION high",
+        ],
+        Backend::Mariadb => vec![
+            "UPDATE positions SET id = 50 WHERE id = 1",
+            "ALTER TABLE positions TRUNCATE PARTITION low",
+            "ALTER TABLE positions EXCHANGE PARTITION middle WITH TABLE spare",
+            "ALTER TABLE positions DROP PARTITION high",
         ],
     });
 }

@@ -115,7 +115,7 @@ fn the_cache_holds_what_the_database_stored() {
         let db = fees(backend);
         db.execute(match backend {
             Backend::Sqlite => "CREATE TRIGGER rounds AFTER INSERT ON fees BEGIN UPDATE fees SET amount = round(amount * 2) / 2 WHERE id = NEW.id; END",
-            Backend::Postgres => "SELECT 1",
+            _ => "SELECT 1",
         });
         let table =
             Daytank::open(db.url()).unwrap().table::<Fee>().loading(Loading::Lazy).build().unwrap();

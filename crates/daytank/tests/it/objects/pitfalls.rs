@@ -38,6 +38,10 @@ fn refuse_inserts(database: &TestDatabase) -> &'static str {
             "ALTER TABLE __daytank_objects ADD CONSTRAINT refuse CHECK (false) NOT VALID",
             "ALTER TABLE __daytank_objects DROP CONSTRAINT refuse",
         ),
+        Backend::Mariadb => (
+            "CREATE TRIGGER refuse BEFORE INSERT ON __daytank_objects FOR EACH ROW SIGNAL SQLSTATE '45000'",
+            "DROP TRIGGER refuse",
+        ),
     };
     database.execute(refuse);
     allow

@@ -1,17 +1,31 @@
-//! Finds PostgreSQL's server programs. `xtask` includes this file, so it uses only `std`.
+//! Finds servers' programs. `xtask` includes this file, so it uses only `std`.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// The folder that holds `initdb` and `pg_ctl`: one on the `PATH`, the one that `pg_config` names,
 /// or that of the newest version in a usual place.
-pub(crate) fn find() -> Option<PathBuf> {
+pub(crate) fn postgres() -> Option<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     std::env::split_paths(&path)
         .chain(folder_named_by("pg_config", &["--bindir"]))
         .chain(versioned_folders())
         .filter(|folder| cfg!(unix) && folder.is_absolute())
         .find(|folder| ["initdb", "pg_ctl"].iter().all(|name| folder.join(name).is_file()))
+}
+
+/// MariaDB's server, and the program that creates its files.
+pub(crate) fn mariadb() -> Option<[PathBuf; 2]> {
+    Some([daemon("mariadbd")?, daemon("mariadb-install-db")?])
+}
+
+/// A program on the `PATH`, or in one of the folders for daemons that a user's `PATH` leaves out.
+pub(crate) fn daemon(name: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path)
+        .chain(["/usr/sbin", "/usr/local/sbin", "/usr/libexec"].map(PathBuf::from))
+        .map(|folder| folder.join(name))
+        .find(|program| cfg!(unix) && program.is_absolute() && program.is_file())
 }
 
 /// The folder that a program prints, if it is installed and succeeds.

@@ -1,4 +1,4 @@
-//! A throwaway PostgreSQL server.
+//! A throwaway PostgreSQL or MariaDB server.
 
 pub(crate) mod programs;
 
@@ -11,19 +11,22 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
+use crate::Backend;
+
 /// Whether a server waits for the disk.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Durability {
     /// No `fsync`, for tests. Commits still survive a restart of the server.
     Off,
-    /// PostgreSQL's defaults, for benchmarks.
+    /// The server's defaults, for benchmarks.
     Ordinary,
 }
 
 /// A server on a free loopback port. It is stopped and its files are removed on drop, or when the
 /// process ends, even by a kill.
 #[derive(Debug)]
-pub struct PostgresServer {
+pub struct DatabaseServer {
+    backend: Backend,
     /// A shell that runs the server's programs, and outlives this process to clean up.
     keeper: Mutex<Child>,
     folder: PathBuf,
@@ -31,23 +34,47 @@ pub struct PostgresServer {
     durability: Durability,
 }
 
+/// Starts a [`DatabaseServer`] that is PostgreSQL.
+#[derive(Debug)]
+pub enum PostgresServer {}
+
 impl PostgresServer {
+    /// See [`DatabaseServer::start`].
+    pub fn start(durability: Durability) -> Arc<DatabaseServer> {
+        DatabaseServer::start(Backend::Postgres, durability)
+    }
+}
+
+impl DatabaseServer {
     /// Creates and starts a server. [`TestDatabase::on`](crate::TestDatabase::on) gives databases.
-    pub fn start(durability: Durability) -> Arc<Self> {
-        let programs = programs::find().expect("PostgreSQL's initdb and pg_ctl were not found");
-        let folder = TempDir::with_prefix("daytank-postgres-").expect("a temporary folder").keep();
+    /// SQLite has no server, so it panics there.
+    pub fn start(backend: Backend, durability: Durability) -> Arc<Self> {
+        let (script, programs) = match backend {
+            Backend::Sqlite => panic!("SQLite has no server"),
+            Backend::Postgres => {
+                (include_str!("server/postgres.sh"), programs::postgres().map(|found| vec![found]))
+            }
+            Backend::Mariadb => {
+                (include_str!("server/mariadb.sh"), programs::mariadb().map(Vec::from))
+            }
+        };
+        let programs =
+            programs.unwrap_or_else(|| panic!("the programs of {backend} were not found"));
+        let folder = TempDir::with_prefix(format!("daytank-{backend}-"));
+        let folder = folder.expect("a temporary folder").keep();
         let mut keeper = Command::new("sh");
-        keeper.args(["-c", include_str!("postgres/keeper.sh"), "sh"]).arg(programs).arg(&folder);
+        keeper.args(["-c", script, "sh"]).args(programs).arg(&folder);
         keeper.current_dir("/").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        // `PGPORT`, `PGOPTIONS` and their kin are meant for the user's own server.
-        keeper.env_clear().envs(
-            std::env::vars_os().filter(|(name, _)| !name.as_encoded_bytes().starts_with(b"PG")),
-        );
+        // `PGPORT`, `MYSQL_HOME` and their kin are meant for the user's own server.
+        keeper.env_clear().envs(std::env::vars_os().filter(|(name, _)| {
+            let starts = |prefix: &str| name.as_encoded_bytes().starts_with(prefix.as_bytes());
+            !["PG", "MYSQL", "MARIADB", "NOTIFY_SOCKET"].into_iter().any(starts)
+        }));
         #[cfg(unix)]
         detach(&mut keeper, &folder);
-        let keeper = Mutex::new(keeper.spawn().expect("a shell to run PostgreSQL"));
+        let keeper = Mutex::new(keeper.spawn().expect("a shell to run the server"));
 
-        let mut server = Self { keeper, folder, port: 0, durability };
+        let mut server = Self { backend, keeper, folder, port: 0, durability };
         server.insist("create");
         // Another process may take a port between our finding it free and the server binding it.
         for _ in 0..5 {
@@ -56,7 +83,12 @@ impl PostgresServer {
                 return Arc::new(server);
             }
         }
-        panic!("PostgreSQL did not start:\n{}", server.log());
+        panic!("{backend} did not start:\n{}", server.log());
+    }
+
+    /// The kind of server.
+    pub fn backend(&self) -> Backend {
+        self.backend
     }
 
     /// The port, which stays the same across restarts.
@@ -66,12 +98,17 @@ impl PostgresServer {
 
     /// The URL of a database on this server, as its superuser.
     pub fn url(&self, database: &str) -> String {
-        url(self.port, database)
+        self.url_at(self.port, database)
     }
 
     /// Stops the server, closing its connections and keeping its data.
     pub fn stop(&self) {
         self.insist("stop");
+    }
+
+    /// Ends the server as a crash would, so that it has to recover when it resumes.
+    pub fn kill(&self) {
+        self.insist("kill");
     }
 
     /// Starts a stopped server again, and waits until it accepts connections.
@@ -91,20 +128,35 @@ impl PostgresServer {
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
+    pub(crate) fn url_at(&self, port: u16, database: &str) -> String {
+        let user = if self.backend == Backend::Postgres { "postgres" } else { "root" };
+        format!("{}://{user}@127.0.0.1:{port}/{database}", self.backend)
+    }
+
+    /// The URL of a database that is always there.
+    pub(crate) fn own_url(&self) -> String {
+        self.url(if self.backend == Backend::Postgres { "postgres" } else { "mysql" })
+    }
+
     fn start_order(&self) -> String {
-        let durability = match self.durability {
-            Durability::Off => "-c fsync=off -c full_page_writes=off",
-            Durability::Ordinary => "",
+        let (settings, hasty) = match self.backend {
+            Backend::Postgres => (
+                "-c listen_addresses=127.0.0.1 -c unix_socket_directories= -c max_connections=300",
+                "-c fsync=off -c full_page_writes=off",
+            ),
+            _ => (
+                "--bind-address=127.0.0.1 --max-connections=300 --key-buffer-size=1M \
+                 --aria-pagecache-buffer-size=16M --innodb-buffer-pool-load-at-startup=0",
+                "--innodb-flush-log-at-trx-commit=2 --innodb-doublewrite=0 --debug-no-sync \
+                 --innodb-flush-method=nosync --innodb-file-per-table=0 --innodb-stats-persistent=0",
+            ),
         };
-        format!(
-            "start -p {} -c listen_addresses=127.0.0.1 -c unix_socket_directories= \
-             -c max_connections=300 {durability}",
-            self.port
-        )
+        let hasty = if self.durability == Durability::Off { hasty } else { "" };
+        format!("start --port={} {settings} {hasty}", self.port)
     }
 
     fn insist(&self, order: &str) {
-        assert!(self.order(order), "PostgreSQL failed to {order}:\n{}", self.log());
+        assert!(self.order(order), "{} failed to {order}:\n{}", self.backend, self.log());
     }
 
     fn order(&self, order: &str) -> bool {
@@ -116,15 +168,11 @@ impl PostgresServer {
     }
 }
 
-impl Drop for PostgresServer {
+impl Drop for DatabaseServer {
     fn drop(&mut self) {
         // Waiting closes the keeper's input, which is its signal to clean up.
         let _ = self.keeper.get_mut().wait();
     }
-}
-
-pub(crate) fn url(port: u16, database: &str) -> String {
-    format!("postgres://postgres@127.0.0.1:{port}/{database}")
 }
 
 fn free_port() -> u16 {
@@ -132,7 +180,7 @@ fn free_port() -> u16 {
     listener.and_then(|listener| listener.local_addr()).expect("a free loopback port").port()
 }
 
-/// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom PostgreSQL will not run.
+/// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom neither server will run.
 #[cfg(unix)]
 fn detach(keeper: &mut Command, folder: &std::path::Path) {
     use std::os::unix::fs::MetadataExt;

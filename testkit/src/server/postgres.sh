@@ -18,6 +18,7 @@ while read -r order settings; do
             ;;
         start) control start --options "$settings" ;;
         stop) control stop --mode fast ;;
+        kill) control stop --mode immediate ;;
     esac </dev/null >>"$folder/log" 2>&1
     echo $?
 done

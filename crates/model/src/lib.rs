@@ -3,6 +3,7 @@
 //! This crate does no I/O and knows nothing of Diesel. Implement one of its traits to replace a
 //! part of the cache.
 
+mod bounded;
 mod clock;
 mod codec;
 mod error;
@@ -23,6 +24,8 @@ mod store_conformance;
 mod table_stats;
 mod write;
 
+#[doc(hidden)]
+pub use bounded::Bounded;
 pub use clock::{Clock, Moment};
 pub use codec::Codec;
 pub use error::{Conflict, Error, ErrorKind, Result};

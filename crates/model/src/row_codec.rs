@@ -11,9 +11,9 @@ use std::fmt;
 use bincode::config::standard;
 use bincode::{BorrowDecode, Encode};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, DeserializeSeed};
 
-use crate::{Error, ErrorKind, Result, Row};
+use crate::{Bounded, Error, ErrorKind, Result, Row};
 
 /// Encodes and decodes the rows, keys and index values of one model.
 #[non_exhaustive]
@@ -176,8 +176,7 @@ fn describe<T: Serialize>(value: &T) -> Result<Vec<u8>> {
 
 fn read_described<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     let mut reader = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-    reader.set_max_depth(256);
-    T::deserialize(&mut reader).map_err(|_| undecodable::<T>())
+    Bounded::new(bytes).deserialize(&mut reader).map_err(|_| undecodable::<T>())
 }
 
 #[inline]

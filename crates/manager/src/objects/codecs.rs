@@ -6,14 +6,15 @@ use std::fmt::Display;
 use std::io;
 
 use bincode::config::standard;
-use daytank_model::{Codec, Error, ErrorKind, MAX_VALUE_BYTES, Result};
+use daytank_model::{Bounded, Codec, Error, ErrorKind, MAX_VALUE_BYTES, Result};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, DeserializeSeed};
 
 /// MessagePack with field names: the default codec. It takes any serde type, and reads old objects
 /// after fields were reordered, removed, or added with a default.
 ///
-/// Like JSON, it has one null: `Some(None)` and `Some(())` come back as `None`.
+/// Like JSON, it has one null: `Some(None)` and `Some(())` come back as `None`. An object with
+/// more than 256 levels of nesting is a miss once it has left memory.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MessagePack;
 
@@ -21,7 +22,7 @@ pub struct MessagePack;
 /// of its type is a miss.
 ///
 /// It cannot take skipped or flattened fields, untagged or internally tagged enums, or
-/// `serde_json::Value`. `put` refuses those.
+/// `serde_json::Value`, or more than 256 levels of nesting. `put` refuses those.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bincode;
 
@@ -36,6 +37,11 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
 
     fn decode(&self, bytes: &[u8]) -> Result<T> {
         rmp_serde::from_slice(bytes).map_err(undecodable::<T>)
+    }
+
+    fn decode_stored(&self, bytes: &[u8]) -> Result<T> {
+        let mut reader = rmp_serde::Deserializer::from_read_ref(bytes);
+        Bounded::new(bytes).deserialize(&mut reader).map_err(undecodable::<T>)
     }
 }
 
@@ -58,13 +64,10 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for Bincode {
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<T> {
-        // A wrong length in the bytes must not become a huge allocation, and bincode takes its limit
-        // as a constant. It counts a number at its full width, up to 16 times what it takes here.
         let body = bytes.get(SHAPE_BYTES..).unwrap_or_default();
-        match body.len() {
-            0..0x1_0000 => decode_within::<T, 0x10_0000>(body),
-            0x1_0000..0x40_0000 => decode_within::<T, 0x400_0000>(body),
-            _ => decode_within::<T, { MAX_VALUE_BYTES.saturating_mul(16) }>(body),
+        match bincode::serde::seed_decode_from_slice(Bounded::new(body), body, standard()) {
+            Ok((value, read)) if read == body.len() => Ok(value),
+            _ => Err(undecodable::<T>("")),
         }
     }
 
@@ -99,13 +102,6 @@ impl io::Write for Capped<'_> {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
-    }
-}
-
-fn decode_within<T: DeserializeOwned, const LIMIT: usize>(body: &[u8]) -> Result<T> {
-    match bincode::serde::decode_from_slice(body, standard().with_limit::<LIMIT>()) {
-        Ok((value, read)) if read == body.len() => Ok(value),
-        _ => Err(undecodable::<T>("")),
     }
 }
 

@@ -12,10 +12,12 @@ use std::hash::{Hash, Hasher};
 
 use bincode::config::standard;
 use daytank_model::row_codec::Packer;
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_model::{Bounded, Error, ErrorKind, Result};
 use serde::{Deserialize, Serialize};
 
 pub(super) const MANIFEST: &str = "manifest";
+/// A chunk ends with the row that takes it to this size. A `get` reads and checks a whole one.
+pub(super) const CHUNK_BYTES: usize = 60 << 10;
 const MAGIC: &[u8] = b"daytank snapshot";
 const VERSION: u8 = 1;
 
@@ -84,8 +86,7 @@ pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
 }
 
 pub(super) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    let limited = standard().with_limit::<{ 1 << 30 }>();
-    let decoded = bincode::serde::borrow_decode_from_slice(bytes, limited);
+    let decoded = bincode::serde::seed_decode_from_slice(Bounded::new(bytes), bytes, standard());
     decoded.map(|(value, _)| value).map_err(|_| unusable("a part of it cannot be decoded"))
 }
 

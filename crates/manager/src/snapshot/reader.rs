@@ -5,7 +5,7 @@ use daytank_model::{
 };
 
 use super::Shelf;
-use super::format::{self, MANIFEST, Manifest, unusable};
+use super::format::{self, CHUNK_BYTES, MANIFEST, Manifest, unusable};
 
 /// A stored snapshot as a row source. Only its manifest is in memory; each read fetches, checks and
 /// decodes what it needs.
@@ -23,6 +23,10 @@ impl<R: Row> Snapshot<R> {
         let manifest = Manifest::from_bytes(&stored.value)?;
         if manifest.fingerprint != shelf.fingerprint {
             return Err(unusable("it is of another row type or filter"));
+        }
+        // A table makes room for the rows before it has read any.
+        if manifest.chunks.iter().any(|chunk| chunk.rows > CHUNK_BYTES as u64) {
+            return Err(unusable("it counts more rows than its chunks can hold"));
         }
         let ends =
             manifest.chunks.iter().map(|chunk| (shelf.codec.key.unpack)(&mut &*chunk.last_key));
@@ -64,6 +68,9 @@ impl<R: Row> Snapshot<R> {
             .filter_map(|list| list.strip_prefix(&hash.to_le_bytes()))
         {
             let keys = format::unpack_all(&self.shelf.codec.key, keys)?;
+            if !keys.is_sorted_by(|a, b| a < b) {
+                return Err(unusable("an index of it repeats a key, or is out of order"));
+            }
             let rows = self.rows_of(&keys)?;
             let has_value = |row: &Arc<R>| row.index_values().any(|own| own == *value);
             if rows.len() == keys.len() && rows.iter().all(has_value) {

@@ -4,10 +4,8 @@ use daytank_model::{Cursor, ObjectChange, ObjectMeta, Result, Row};
 use foldhash::HashMap;
 
 use super::Shelf;
-use super::format::{self, Chunk, MANIFEST, Manifest};
+use super::format::{self, CHUNK_BYTES, Chunk, MANIFEST, Manifest};
 
-/// A `get` reads and checks one whole chunk, so they are kept small.
-const CHUNK_BYTES: usize = 60 << 10;
 /// How much goes to the store in one write.
 const WRITE_BYTES: usize = 4 << 20;
 const KEYS_PER_BUCKET: usize = 8192;

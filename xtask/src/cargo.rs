@@ -1,7 +1,7 @@
 //! Running Cargo.
 
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
@@ -32,4 +32,14 @@ pub(crate) fn run(command: &mut Command) -> Result<()> {
     let status = command.status().with_context(|| format!("starting `{shown}`"))?;
     ensure!(status.success(), "`{shown}` failed");
     Ok(())
+}
+
+/// Runs any program, fails if it does, and returns what it printed.
+pub(crate) fn output(command: &mut Command) -> Result<String> {
+    let words = std::iter::once(command.get_program()).chain(command.get_args());
+    let shown = Vec::from_iter(words.map(|word| word.to_string_lossy())).join(" ");
+    let output =
+        command.stderr(Stdio::inherit()).output().with_context(|| format!("starting `{shown}`"))?;
+    ensure!(output.status.success(), "`{shown}` failed");
+    Ok(String::from_utf8(output.stdout)?)
 }

@@ -57,7 +57,13 @@ fn short(name: &str) -> &str {
 fn upward_and_sideways_dependencies_are_faults() {
     let check = |name: &str, dependency: &str| {
         let dependencies = vec![dependency.into()];
-        faults(&Package { name: name.into(), features: Vec::new(), dependencies }).is_empty()
+        faults(&Package {
+            name: name.into(),
+            is_published: true,
+            features: Vec::new(),
+            dependencies,
+        })
+        .is_empty()
     };
     assert!(check("daytank-manager", "daytank-model"));
     assert!(check("daytank-manager", "rayon"));

@@ -5,6 +5,8 @@
 mod benches;
 mod cargo;
 mod layers;
+mod package;
+mod project;
 mod readme;
 mod services;
 mod test;
@@ -25,6 +27,8 @@ enum Command {
     Test(test::Args),
     /// Check the format, the lints, the API docs and the direction of dependencies between crates.
     Tidy,
+    /// Package the libraries, and use the packages as somebody outside the checkout would.
+    Package(package::Args),
     /// Run a benchmark, and compare its figures with their bars.
     Bench(benches::Args),
     /// Fill four wide tables with seeded rows, or remove those rows.
@@ -36,6 +40,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => benches::run("demo", &args),
         Command::Test(args) => test::run(&args),
         Command::Tidy => tidy::run(),
+        Command::Package(args) => package::run(&args),
         Command::Bench(args) => benches::run("bench", &args),
         Command::GenData(args) => benches::run("gen-data", &args),
     };

@@ -2,46 +2,32 @@
 
 use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use crate::cargo;
+use crate::project::{self, Project};
 use crate::workspace::Workspace;
 
-/// Makes a project of the first `toml` and `rust` blocks in an empty folder, and runs it.
-pub(crate) fn run_first_program(workspace: &Workspace) -> Result<()> {
-    let readme =
-        fs::read_to_string(cargo::root().join("README.md")).context("reading README.md")?;
-    // The README takes the checkout to lie beside the user's project.
-    let checkout = cargo::root().display().to_string().replace('\\', "/");
-    let dependencies =
-        first_block(&readme, "toml")?.replace("\"../daytank/", &format!("\"{checkout}/"));
-    let project = tempfile::TempDir::with_prefix("daytank-readme-")?;
-    let folder = project.path();
-    fs::write(folder.join("Cargo.toml"), format!("{MANIFEST_START}\n{dependencies}"))?;
-    fs::create_dir(folder.join("src"))?;
-    fs::write(folder.join("src/main.rs"), first_block(&readme, "rust")?)?;
-    // The same versions let it reuse what the workspace has built.
-    fs::copy(cargo::root().join("Cargo.lock"), folder.join("Cargo.lock"))?;
+/// The README takes the checkout to lie beside the user's project.
+const SOURCE: &str = r#"path = "../daytank/crates/daytank""#;
 
-    let mut run = cargo::command("run --target-dir");
-    cargo::run(run.arg(&workspace.target_folder).current_dir(folder))
-        .context("running the README's first program")
+/// Runs the first program on the crates in the checkout.
+pub(crate) fn run_first_program(workspace: &Workspace) -> Result<()> {
+    let source = project::path_key(&cargo::root().join("crates/daytank"));
+    let project = first_program(workspace, &source, "")?;
+    cargo::run(&mut project.cargo("run")).context("running the README's first program")
 }
 
-/// The profile is the workspace's, again so that its builds are reused.
-const MANIFEST_START: &str = r#"
-[package]
-name = "readme-program"
-edition = "2024"
-
-[workspace]
-
-[profile.dev]
-debug = "line-tables-only"
-
-[profile.dev.package."*"]
-debug = false
-"#;
+/// A project of the first `toml` and `rust` blocks. `source` is the keys that say where Daytank comes
+/// from, and `more` ends the manifest.
+pub(crate) fn first_program(workspace: &Workspace, source: &str, more: &str) -> Result<Project> {
+    let readme =
+        fs::read_to_string(cargo::root().join("README.md")).context("reading README.md")?;
+    let dependencies = first_block(&readme, "toml")?;
+    ensure!(dependencies.contains(SOURCE), "README.md no longer says {SOURCE}");
+    let manifest = dependencies.replace(SOURCE, source) + more;
+    Project::new(workspace, &manifest, &first_block(&readme, "rust")?)
+}
 
 fn first_block(markdown: &str, language: &str) -> Result<String> {
     let mut lines = markdown.lines();

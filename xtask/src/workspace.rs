@@ -1,9 +1,8 @@
 //! The workspace's packages, as Cargo reports them.
 
 use std::path::PathBuf;
-use std::process::Stdio;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde_json::Value;
 
 use crate::cargo;
@@ -21,6 +20,7 @@ pub(crate) struct Workspace {
 
 pub(crate) struct Package {
     pub(crate) name: String,
+    pub(crate) is_published: bool,
     pub(crate) features: Vec<String>,
     /// What the package itself depends on. What only its tests use is left out.
     pub(crate) dependencies: Vec<String>,
@@ -28,10 +28,8 @@ pub(crate) struct Package {
 
 impl Workspace {
     pub(crate) fn read() -> Result<Self> {
-        let mut command = cargo::command("metadata --no-deps --format-version 1");
-        let output = command.stderr(Stdio::inherit()).output()?;
-        ensure!(output.status.success(), "`cargo metadata` failed");
-        Self::parse(&serde_json::from_slice(&output.stdout)?)
+        let metadata = cargo::output(&mut cargo::command("metadata --no-deps --format-version 1"))?;
+        Self::parse(&serde_json::from_str(&metadata)?)
             .context("`cargo metadata` gave an unexpected answer")
     }
 
@@ -61,6 +59,7 @@ impl Workspace {
             let dependencies = dependencies.filter(|dependency| dependency["kind"] != "dev");
             Some(Package {
                 name: name(package)?,
+                is_published: package["publish"].is_null(),
                 features: package["features"].as_object()?.keys().cloned().collect(),
                 dependencies: dependencies.map(name).collect::<Option<_>>()?,
             })

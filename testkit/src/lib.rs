@@ -17,6 +17,7 @@ mod backend;
 mod child;
 mod connection;
 mod database;
+mod mutations;
 mod proxy;
 mod server;
 
@@ -28,6 +29,7 @@ pub use backend::{Backend, backends};
 pub use child::{ChildProcess, Role};
 pub use connection::TestConnection;
 pub use database::TestDatabase;
+pub use mutations::for_each_mutation;
 pub use proxy::Proxy;
 pub use server::{DatabaseServer, Durability, PostgresServer};
 

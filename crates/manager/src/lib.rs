@@ -3,6 +3,8 @@
 mod call_log;
 mod coherence;
 mod flight;
+#[cfg(all(test, not(feature = "shuttle")))]
+mod fuzz;
 mod manager;
 mod meter;
 mod objects;

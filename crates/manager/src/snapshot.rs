@@ -4,6 +4,8 @@
 //! replacing the one object `manifest` switches to them. The manifest has the checksum of each.
 
 mod format;
+#[cfg(all(test, not(feature = "shuttle")))]
+mod fuzz;
 mod reader;
 mod writer;
 

@@ -6,6 +6,8 @@ mod asynchronous;
 mod bounded;
 mod chinook;
 mod config;
+#[cfg(target_os = "linux")]
+mod disks;
 mod failures;
 mod model_test;
 mod models;

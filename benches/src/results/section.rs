@@ -65,6 +65,11 @@ impl Section {
         Self { title, description, measurements: Vec::new(), charts: Vec::new() }
     }
 
+    /// The heading.
+    pub fn title(&self) -> &str {
+        &self.title
+    }
+
     /// Adds a chart, which is drawn once there are measurements for it.
     #[must_use]
     pub fn chart(mut self, chart: Chart) -> Self {
@@ -121,6 +126,16 @@ impl Quantity {
     /// The unit is empty for a count.
     pub const fn new(name: &'static str, unit: &'static str) -> Self {
         Self { name, unit }
+    }
+
+    /// What is measured.
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
+    /// What it is measured in.
+    pub fn unit(self) -> &'static str {
+        self.unit
     }
 
     pub(super) fn heading(self) -> String {

@@ -50,20 +50,23 @@ pub(super) fn draw(
 
         for (place, series) in (0..).zip(&all_series) {
             let colour = palette.colour(series);
+            // Each series is set a little aside, so that none hides another's points.
+            let aside = (2 * place + 1 - all_series.len() as i32) * 2;
             let own = shown.iter().filter(|it| it.series == *series);
             let points =
-                own.filter_map(|it| Some((horizontal.pixel(it.case.position?), it.spread)));
+                own.filter_map(|it| Some((horizontal.pixel(it.case.position?) + aside, it.spread)));
             let mut points: Vec<_> = points.collect();
             points.sort_by_key(|(x, _)| *x);
             let path = points.iter().map(|(x, spread)| (*x, vertical.pixel(spread.median)));
             canvas.draw(&PathElement::new(path.collect::<Vec<_>>(), colour.stroke_width(2)))?;
+            let radius = if points.len() == 1 { 5 } else { 3 };
             for (x, spread) in points {
                 let [low, median, high] =
                     [spread.p10, spread.median, spread.p90].map(|value| vertical.pixel(value));
                 let start = [(x - 4, low), (x + 4, low), (x, low)];
                 let end = [(x, high), (x - 4, high), (x + 4, high)];
                 canvas.draw(&PathElement::new([start, end].concat(), colour))?;
-                canvas.draw(&Circle::new((x, median), 3, colour.filled()))?;
+                canvas.draw(&Circle::new((x, median), radius, colour.filled()))?;
             }
             let (x, y) = (40 + place % 2 * (WIDTH / 2 - 20), legend_top + place / 2 * LINE);
             canvas.draw(&Rectangle::new([(x, y - 5), (x + 14, y + 5)], colour.filled()))?;

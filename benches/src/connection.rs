@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use daytank_testkit::Backend;
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
-use diesel::sql_types::BigInt;
+use diesel::sql_types::{BigInt, Text};
 
 /// A connection. Diesel's `MultiConnection` would slow down the plain load that is compared with.
 pub enum AnyConnection {
@@ -88,6 +88,15 @@ impl AnyConnection {
     pub fn integer(&mut self, select: &str) -> Result<i64> {
         let query = diesel::dsl::sql::<BigInt>(select);
         Ok(with_diesel!(self, |connection| query.get_result(connection))?)
+    }
+
+    /// The database's version number.
+    pub fn version(&mut self) -> Result<String> {
+        let function = if self.backend() == Backend::Sqlite { "sqlite_version" } else { "version" };
+        let query = diesel::dsl::sql::<Text>(&format!("SELECT {function}()"));
+        let text: String = with_diesel!(self, |connection| query.get_result(connection))?;
+        let number = text.split(' ').find(|word| word.starts_with(char::is_numeric));
+        Ok(number.unwrap_or(&text).to_owned())
     }
 
     /// Runs `work` in a transaction.

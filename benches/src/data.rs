@@ -1,6 +1,8 @@
 //! The generated tables, and throwaway databases that hold them.
 
+mod expected;
 mod generate;
+mod models;
 mod position;
 mod tables;
 
@@ -10,7 +12,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use daytank_testkit::{Backend, DatabaseServer, Durability, TestDatabase};
 
+pub use expected::Expected;
 pub use generate::{Recipe, remove};
+pub use models::Model;
+pub(crate) use models::{Order, Trade, Transfer, for_each_model};
 pub use position::{PlainLoad, Position, digest, positions};
 pub use tables::{POSITIONS, TABLES, Table};
 
@@ -31,27 +36,30 @@ pub fn empty_database(backend: Backend) -> Result<TestDatabase> {
 pub fn database(backend: Backend, tables: &[&Table], recipe: Recipe) -> Result<TestDatabase> {
     ensure!(recipe.rows > 0, "--rows must be at least 1");
     let database = empty_database(backend)?;
-    // All arms flush what they wrote, or the disk would do it during the measurement.
-    match backend {
-        Backend::Sqlite => {
-            fs::copy(kept_sqlite_file(tables, recipe)?, database.url())?;
-            File::options().write(true).open(database.url())?.sync_all()?;
-        }
-        Backend::Postgres => {
-            let mut connection = AnyConnection::open(database.url())?;
-            recipe.generate(&mut connection, tables)?;
-            connection.execute("CHECKPOINT")?;
-        }
+    if backend == Backend::Sqlite {
+        fs::copy(kept_sqlite_file(tables, recipe)?, database.url())?;
+    } else {
+        recipe.generate(&mut AnyConnection::open(database.url())?, tables)?;
+    }
+    flush(&database, tables).map(|()| database)
+}
+
+/// Brings the tables of a [`database`] of `from` rows to the recipe's size.
+pub fn grow(database: &TestDatabase, tables: &[&Table], recipe: Recipe, from: u32) -> Result<()> {
+    recipe.extend(&mut AnyConnection::open(database.url())?, tables, from)
+}
+
+/// Puts what was written on the disk, which would otherwise happen during a measurement.
+pub fn flush(database: &TestDatabase, tables: &[&Table]) -> Result<()> {
+    match database.backend() {
+        Backend::Sqlite => Ok(File::options().write(true).open(database.url())?.sync_all()?),
+        Backend::Postgres => AnyConnection::open(database.url())?.execute("CHECKPOINT"),
         Backend::Mariadb => {
-            let mut connection = AnyConnection::open(database.url())?;
-            recipe.generate(&mut connection, tables)?;
-            for table in tables {
-                connection
-                    .execute(&format!("FLUSH TABLES {} FOR EXPORT; UNLOCK TABLES", table.name))?;
-            }
+            let names = tables.iter().map(|table| table.name).collect::<Vec<_>>().join(", ");
+            let flush = format!("FLUSH TABLES {names} FOR EXPORT; UNLOCK TABLES");
+            AnyConnection::open(database.url())?.execute(&flush)
         }
     }
-    Ok(database)
 }
 
 /// The name of an account, by its number from 0.

@@ -37,7 +37,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 
     let folder = tempfile::tempdir()?;
     let snapshots = folder.path().join("snapshots.db");
-    let changed = shut_down_and_change(database.url(), &snapshots)?;
+    let changed = shut_down_and_change::<Position>(database.url(), &snapshots)?;
     let builder = Daytank::builder().url(database.url()).snapshot_file(snapshots);
     let restart = || builder.open()?.table().snapshots().build();
     print_line("warm restart", tour(restart, &PlainLoad::run(database.url())?)?);

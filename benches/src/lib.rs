@@ -9,7 +9,9 @@ mod coherence;
 pub mod connection;
 pub mod data;
 mod demo;
+mod experiment;
 mod gen_data;
+mod growth;
 #[cfg(feature = "peers")]
 mod hits;
 mod load;
@@ -43,6 +45,14 @@ pub enum Command {
     GenData(gen_data::Args),
     /// Generate a SQLite table, and show how each loading strategy starts and reads.
     Demo(demo::Args),
+    /// Compare the loading strategies and a plain Diesel load, and write a report.
+    Experiment(experiment::Args),
+    /// One process of `experiment`.
+    #[command(hide = true)]
+    ExperimentJob(experiment::JobArgs),
+    /// One side of `bench growth`.
+    #[command(hide = true)]
+    GrowthSide(growth::SideArgs),
     /// One side of `bench load` or `bench restart`.
     #[command(hide = true)]
     LoadSide(load::SideArgs),
@@ -57,6 +67,8 @@ pub enum Command {
 pub enum Benchmark {
     /// Start-up time and peak memory, against a plain Diesel load.
     Load(data::Recipe),
+    /// The time and memory that a row takes to preload, at ten times the rows.
+    Growth(data::Recipe),
     /// Reads of rows in memory, against dashmap, quick_cache and moka.
     #[cfg(feature = "peers")]
     Hits(hits::Args),
@@ -93,6 +105,9 @@ impl Command {
             Command::Bench { benchmark, options } => benchmark.run(&options)?.print(options.json),
             Command::GenData(args) => gen_data::run(&args),
             Command::Demo(args) => demo::run(&args),
+            Command::Experiment(args) => experiment::run(&args),
+            Command::ExperimentJob(args) => args.run(),
+            Command::GrowthSide(args) => args.run(),
             Command::LoadSide(args) => args.run(),
             #[cfg(feature = "peers")]
             Command::PacedWriter(args) => args.run(),
@@ -104,6 +119,7 @@ impl Benchmark {
     fn run(self, options: &Options) -> Result<report::Report> {
         match self {
             Benchmark::Load(recipe) => load::run(recipe, options),
+            Benchmark::Growth(recipe) => growth::run(recipe, options),
             #[cfg(feature = "peers")]
             Benchmark::Hits(args) => hits::run(&args, options),
             #[cfg(feature = "peers")]

@@ -7,19 +7,19 @@ use daytank::{Daytank, Loading};
 
 use crate::Options;
 use crate::connection::AnyConnection;
-use crate::data::{self, POSITIONS, Position, Recipe};
+use crate::data::{self, Model, POSITIONS, Position, Recipe};
 use crate::load::compare;
 use crate::report::{Report, Target};
 use crate::rounds::median;
 
 /// One row in this many changes while the cache is down.
-const CHANGE_EVERY: u32 = 1000;
+pub(crate) const CHANGE_EVERY: u32 = 1000;
 
 pub(crate) fn run(recipe: Recipe, options: &Options) -> Result<Report> {
     let database = data::database(options.backend, &[&POSITIONS], recipe)?;
     let folder = tempfile::tempdir()?;
     let file = folder.path().join("snapshots.db");
-    let changed = shut_down_and_change(database.url(), &file)?;
+    let changed = shut_down_and_change::<Position>(database.url(), &file)?;
 
     let side = ["daytank", "--snapshots", file.to_str().context("the path is not UTF-8")?];
     let [plain, warm] = compare(database.url(), recipe, &side, options)?;
@@ -43,13 +43,13 @@ pub(crate) fn run(recipe: Recipe, options: &Options) -> Result<Report> {
 }
 
 /// Loads the table, closes it with a snapshot, and then changes rows. Returns how many.
-pub(crate) fn shut_down_and_change(url: &str, snapshots: &Path) -> Result<u32> {
+pub(crate) fn shut_down_and_change<R: Model>(url: &str, snapshots: &Path) -> Result<u32> {
     let cache = Daytank::builder().url(url).snapshot_file(snapshots).open()?;
-    cache.install_triggers::<Position>()?;
-    let rows =
-        cache.table::<Position>().loading(Loading::Full).snapshots().build()?.stats().rows_held;
+    cache.install_triggers::<R>()?;
+    let rows = cache.table::<R>().loading(Loading::Full).snapshots().build()?.stats().rows_held;
     AnyConnection::open(url)?.execute(&format!(
-        "UPDATE positions SET amount = amount + 1, version = version + 1 WHERE id % {CHANGE_EVERY} = 0"
+        "UPDATE {} SET version = version + 1 WHERE id % {CHANGE_EVERY} = 0",
+        R::TABLE
     ))?;
     Ok(u32::try_from(rows)? / CHANGE_EVERY)
 }

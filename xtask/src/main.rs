@@ -31,6 +31,8 @@ enum Command {
     Package(package::Args),
     /// Run a benchmark, and compare its figures with their bars.
     Bench(benches::Args),
+    /// Compare the loading strategies and a plain Diesel load, and write a report.
+    Experiment(benches::Args),
     /// Fill four wide tables with seeded rows, or remove those rows.
     GenData(benches::Args),
 }
@@ -42,6 +44,7 @@ fn main() -> ExitCode {
         Command::Tidy => tidy::run(),
         Command::Package(args) => package::run(&args),
         Command::Bench(args) => benches::run("bench", &args),
+        Command::Experiment(args) => benches::run("experiment", &args),
         Command::GenData(args) => benches::run("gen-data", &args),
     };
     if let Err(error) = &result {

@@ -31,8 +31,18 @@ impl Recipe {
     /// Creates the tables that are missing and replaces their generated rows, all or nothing.
     /// Other rows stay, and the new keys follow theirs.
     pub fn generate(self, connection: &mut AnyConnection, tables: &[&Table]) -> Result<()> {
-        let progress =
-            crate::progress::bar("generating", u64::from(self.rows) * tables.len() as u64);
+        self.extend(connection, tables, 0)
+    }
+
+    /// Generates all but the first `kept` rows, which a smaller size of this recipe has put there.
+    pub(super) fn extend(
+        self,
+        connection: &mut AnyConnection,
+        tables: &[&Table],
+        kept: u32,
+    ) -> Result<()> {
+        let rows = u64::from(self.rows.saturating_sub(kept));
+        let progress = crate::progress::bar("generating", rows * tables.len() as u64);
         // MariaDB commits at each change of the schema, so those stay out of the transaction there.
         let schema_apart = connection.backend() == Backend::Mariadb;
         if schema_apart {
@@ -44,7 +54,7 @@ impl Recipe {
                     self.create(connection, table)?;
                 }
                 progress.set_message(table.name);
-                self.fill(connection, table, |rows| progress.inc(rows))
+                self.fill(connection, table, kept, |rows| progress.inc(rows))
                     .with_context(|| format!("filling the table {}", table.name))
             })
         })?;
@@ -73,7 +83,13 @@ impl Recipe {
         .with_context(|| format!("creating the table {name}"))
     }
 
-    fn fill(self, connection: &mut AnyConnection, table: &Table, done: impl Fn(u64)) -> Result<()> {
+    fn fill(
+        self,
+        connection: &mut AnyConnection,
+        table: &Table,
+        kept: u32,
+        done: impl Fn(u64),
+    ) -> Result<()> {
         let name = table.name;
         let mut random = fastrand::Rng::with_seed(
             name.bytes().fold(self.seed, |seed, byte| seed.rotate_left(7) ^ u64::from(byte)),
@@ -90,10 +106,13 @@ impl Recipe {
             _ => ("BIGINT", "MATERIALIZED"),
         };
 
-        delete_generated(connection, table)?;
+        if kept == 0 {
+            delete_generated(connection, table)?;
+        }
         let last_id = connection
             .integer(&format!("SELECT CAST(coalesce(max(id), 0) AS {bigint}) FROM {name}"))?;
-        for first in (1..=u64::from(self.rows)).step_by(BATCH_ROWS as usize) {
+        let last_id = last_id - i64::from(kept);
+        for first in (u64::from(kept) + 1..=u64::from(self.rows)).step_by(BATCH_ROWS as usize) {
             let last = (first + BATCH_ROWS - 1).min(self.rows.into());
             // Squaring breaks up the even steps that an affine map leaves between rows.
             connection.execute(&format!(

@@ -10,7 +10,8 @@ use chrono::NaiveDate;
 use daytank::Cached;
 use diesel::prelude::*;
 
-use crate::connection::{AnyConnection, with_diesel};
+use super::Model;
+use crate::connection::AnyConnection;
 
 diesel::table! {
     positions {
@@ -81,27 +82,32 @@ pub struct Position {
 
 /// The baseline: one Diesel `load`, then a map of the rows and an index of their accounts.
 #[derive(Debug)]
-pub struct PlainLoad {
-    pub by_id: HashMap<i64, Arc<Position>>,
-    pub by_account: HashMap<String, Vec<Arc<Position>>>,
+pub struct PlainLoad<R = Position> {
+    pub by_id: HashMap<i64, Arc<R>>,
+    pub by_account: HashMap<String, Vec<Arc<R>>>,
 }
 
 impl PlainLoad {
     /// Connects, and loads the whole table.
     pub fn run(url: &str) -> Result<Self> {
-        let rows: Vec<Position> = with_diesel!(&mut AnyConnection::open(url)?, |connection| {
-            positions::table.load(connection)?
-        });
+        let rows = Position::load(&mut AnyConnection::open(url)?)?;
+        Ok(Self::of(rows))
+    }
+}
+
+impl<R: Model> PlainLoad<R> {
+    /// Builds the maps.
+    pub fn of(rows: Vec<R>) -> Self {
         let mut by_id = HashMap::with_capacity(rows.len());
-        let mut by_account = HashMap::<_, Vec<_>>::new();
+        let mut by_account = HashMap::<String, Vec<_>>::new();
         for row in rows.into_iter().map(Arc::new) {
-            match by_account.get_mut(&row.account) {
+            match by_account.get_mut(row.account()) {
                 Some(rows) => rows.push(Arc::clone(&row)),
-                None => drop(by_account.insert(row.account.clone(), vec![Arc::clone(&row)])),
+                None => drop(by_account.insert(row.account().to_owned(), vec![Arc::clone(&row)])),
             }
-            by_id.insert(row.id, row);
+            by_id.insert(row.key(), row);
         }
-        Ok(Self { by_id, by_account })
+        Self { by_id, by_account }
     }
 }
 

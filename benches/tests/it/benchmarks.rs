@@ -23,6 +23,12 @@ fn load() {
 
 #[test]
 #[cfg(target_os = "linux")]
+fn growth() {
+    check("growth", ["memory_per_row_ratio", "time_per_row_ratio"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
 fn restart() {
     check("restart", ["ready_speedup", "warm_speedup"]);
 }

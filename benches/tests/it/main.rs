@@ -1,6 +1,8 @@
 //! Runs the program at small sizes, to see that it works. Nothing here is judged by its timing.
 
 mod benchmarks;
+#[cfg(target_os = "linux")]
+mod experiment;
 mod gen_data;
 
 use std::process::Command;

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 
 use crate::services::SERVICES;
-use crate::workspace::{HEAVY_PEER, Workspace};
+use crate::workspace::{HEAVY_PEER, MICROBENCHMARKS, Workspace};
 use crate::{cargo, readme};
 
 #[derive(Debug, clap::Args)]
@@ -16,7 +16,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let workspace = Workspace::read()?;
-    let (mut left_out, mut skipped) = (vec![HEAVY_PEER], Vec::new());
+    let (mut left_out, mut skipped) = (vec![HEAVY_PEER, MICROBENCHMARKS], Vec::new());
     for service in SERVICES {
         let Some(obstacle) = service.obstacle() else { continue };
         if args.all_backends {

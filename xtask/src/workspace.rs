@@ -13,6 +13,9 @@ pub(crate) const MODEL_CHECKING: &str = "shuttle";
 /// The feature that only `bench objects` turns on, since it takes minutes to build.
 pub(crate) const HEAVY_PEER: &str = "foyer";
 
+/// The feature of the Criterion benchmarks, which no test needs.
+pub(crate) const MICROBENCHMARKS: &str = "criterion";
+
 pub(crate) struct Workspace {
     pub(crate) packages: Vec<Package>,
     pub(crate) target_folder: PathBuf,

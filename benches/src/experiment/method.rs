@@ -13,7 +13,7 @@ pub(super) fn describe(args: &Args, results: &mut Results) {
          an index of their accounts. No cache is one Diesel query for each read.",
     );
     results.method(format!(
-        "The tables are generated from seed {seed}, with 22 to 30 columns of text, dates and \
+        "The tables are generated from seed {seed}, with 23 to 30 columns of text, dates and \
          integers, and an index on {}. Each size adds rows to the one before. Every experiment \
          but start-up uses the table positions, of 27 columns. The database is a throwaway one \
          with default settings, its files are in the system's cache, and it shares the processors \

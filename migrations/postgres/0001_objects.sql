@@ -15,4 +15,24 @@ CREATE TABLE __daytank_objects (
 CREATE INDEX __daytank_objects_expiry ON __daytank_objects (set_name, expires_at)
     WHERE expires_at IS NOT NULL;
 
+-- A row for each set that is owned or shared.
+CREATE TABLE __daytank_object_sets (
+    set_name TEXT COLLATE "C" NOT NULL PRIMARY KEY,
+    term BIGINT NOT NULL,
+    note TEXT NOT NULL,
+    -- The end of the set's log. A writer locks this row, so entries commit in their order.
+    last_entry BIGINT NOT NULL,
+    last_stamp BIGINT NOT NULL
+);
+
+-- The latest writes of each shared set.
+CREATE TABLE __daytank_object_log (
+    set_name TEXT COLLATE "C" NOT NULL,
+    entry BIGINT NOT NULL,
+    stamp BIGINT NOT NULL,
+    -- NULL stands for every key.
+    object_key TEXT COLLATE "C",
+    PRIMARY KEY (set_name, entry)
+);
+
 INSERT INTO __daytank_migrations VALUES (1);

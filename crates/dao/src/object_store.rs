@@ -1,15 +1,17 @@
 //! The object store on a table.
 
+mod control;
 mod dialect;
 mod fence;
 mod migrate;
 mod statements;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use daytank_model::{
     Error, ErrorKind, MAX_KEY_BYTES, MAX_VALUE_BYTES, ObjectChange, ObjectMeta, ObjectStore,
-    ObjectSummary, Result, StoreOrder, StoreUsage, StoredObject,
+    ObjectSummary, Result, SetControl, StoreOrder, StoreUsage, StoredObject,
 };
 
 use self::dialect::StoreDialect;
@@ -22,8 +24,16 @@ use crate::sql::{FromRow, Sql};
 /// How many objects a scan reads at a time. It holds no connection in between.
 const PAGE: usize = 1000;
 
+/// How long a poll waits for its answer. Reads that need a new lease wait with it.
+const POLL_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A statement, and the keys whose values it displaces.
+type Step<'a, DB> = (Vec<&'a str>, Sql<DB>);
+
 struct SqlStore<DB: StoreDialect> {
     link: Arc<Link<DB>>,
+    /// Renews leases, which a busy pool must not hold up.
+    polls: Arc<Link<DB>>,
     fence: Fence,
 }
 
@@ -32,7 +42,8 @@ impl Database {
     pub fn object_store(&self) -> Result<Arc<dyn ObjectStore>> {
         on_backend!(self, links => {
             migrate::run(&links.main)?;
-            Ok(Arc::new(SqlStore { link: links.main.clone(), fence: Fence::default() }))
+            let (link, polls) = (links.main.clone(), links.main.aside(POLL_TIMEOUT));
+            Ok(Arc::new(SqlStore { link, polls, fence: Fence::default() }))
         })
     }
 }
@@ -56,8 +67,7 @@ impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
 
     fn write(&self, set: &str, changes: &[ObjectChange<'_>]) -> Result<StoreUsage> {
         changes.iter().try_for_each(check)?;
-        let groups = statements::groups(changes).into_iter();
-        self.change(set, groups.map(|group| statements::write(set, group)))
+        self.change(set, None, steps(set, changes)).map(Option::unwrap_or_default)
     }
 
     fn scan(&self, set: &str, visit: &mut dyn FnMut(ObjectSummary)) -> Result<()> {
@@ -73,7 +83,11 @@ impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
     }
 
     fn clear(&self, set: &str) -> Result<()> {
-        self.change(set, [(Vec::new(), statements::clear(set))]).map(drop)
+        self.change(set, None, [(Vec::new(), statements::clear(set))]).map(drop)
+    }
+
+    fn control(&self) -> Option<&dyn SetControl> {
+        Some(self)
     }
 
     fn usage(&self, set: &str) -> Result<StoreUsage> {
@@ -99,29 +113,61 @@ impl<DB: StoreDialect> SqlStore<DB> {
         Ok(self.load(set, sql)?.into_iter().map(summary).collect())
     }
 
-    /// Runs statements, each with the keys whose values it displaces. Even a single one gets a
-    /// transaction: if it is given up on, it can then never commit.
+    /// Even a single statement gets a transaction: if it is given up on, it can then never commit.
+    /// Gives `None` if the set is not in `term`.
     fn change<'a>(
         &self,
         set: &str,
-        steps: impl IntoIterator<Item = (Vec<&'a str>, Sql<DB>)>,
-    ) -> Result<StoreUsage> {
-        self.fence.settle(&self.link, set)?;
-        let mut transaction = Transaction::begin(&self.link)?;
-        let mut displaced = StoreUsage::default();
-        for (step, (keys, apply)) in steps.into_iter().enumerate() {
-            let measure =
-                (step == 0 || !keys.is_empty()).then(|| statements::displaced::<DB>(set, &keys));
-            let (objects, bytes) = transaction.run(move |conn| {
-                let usage = measure.map_or(Ok(None), |sql| sql.first(conn))?;
-                apply.execute(conn).map(|_| usage.unwrap_or_default())
-            })?;
-            displaced.objects += count(objects);
-            displaced.bytes += count(bytes);
-        }
-        transaction.finish().inspect_err(|_| self.fence.doubt(set))?;
-        Ok(displaced)
+        term: Option<u64>,
+        steps: impl IntoIterator<Item = Step<'a, DB>>,
+    ) -> Result<Option<StoreUsage>> {
+        let mut transaction = self.begin(set)?;
+        let displaced = apply(&mut transaction, set, term, steps)?;
+        displaced.map(|displaced| self.commit(set, transaction).map(|()| displaced)).transpose()
     }
+
+    fn begin(&self, set: &str) -> Result<Transaction<DB>> {
+        self.fence.settle(&self.link, set)?;
+        Transaction::begin(&self.link)
+    }
+
+    fn commit(&self, set: &str, transaction: Transaction<DB>) -> Result<()> {
+        transaction.finish().inspect_err(|_| self.fence.doubt(set))
+    }
+}
+
+fn steps<'a, DB: StoreDialect>(
+    set: &'a str,
+    changes: &[ObjectChange<'a>],
+) -> impl Iterator<Item = Step<'a, DB>> + use<'a, DB> {
+    statements::groups(changes).into_iter().map(move |group| statements::write(set, group))
+}
+
+/// Runs the steps, unless the set is not in `term`. That term then lasts until the transaction ends.
+fn apply<'a, DB: StoreDialect>(
+    transaction: &mut Transaction<DB>,
+    set: &str,
+    mut term: Option<u64>,
+    steps: impl IntoIterator<Item = Step<'a, DB>>,
+) -> Result<Option<StoreUsage>> {
+    let mut displaced = StoreUsage::default();
+    for (step, (keys, apply)) in steps.into_iter().enumerate() {
+        let term = term.take();
+        let measure = (step == 0 || !keys.is_empty())
+            .then(|| statements::displaced::<DB>(set, &keys, term.is_some()));
+        let usage = transaction.run(move |conn| {
+            let row = measure.map_or(Ok(None), |sql| sql.first(conn))?;
+            let (objects, bytes, found): (i64, i64, Option<i64>) = row.unwrap_or_default();
+            if term.is_some() && found.map(count) != term {
+                return Ok(None);
+            }
+            apply.execute(conn).map(|_| Some((objects, bytes)))
+        })?;
+        let Some((objects, bytes)) = usage else { return Ok(None) };
+        displaced.objects += count(objects);
+        displaced.bytes += count(bytes);
+    }
+    Ok(Some(displaced))
 }
 
 fn check(change: &ObjectChange<'_>) -> Result<()> {

@@ -67,6 +67,7 @@ pub use daytank_model::{
     ObjectMeta, ObjectStats, ObjectStore, ObjectSummary, Printer, Statistics, StoreOrder,
     StoreUsage, StoredObject, check_object_store,
 };
+pub use daytank_model::{LogEntry, LogPosition, SetControl, Tenure, WriteGuard, Written};
 #[cfg(feature = "server")]
 pub use daytank_remote::{Access, RunningServer, Server};
 #[cfg(feature = "client")]

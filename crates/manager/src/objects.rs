@@ -4,6 +4,9 @@
 //! One rule keeps it safe from a kill: the store never has a value that a finished call replaced or
 //! removed. So an object that moves to memory can leave its row behind as a backup, and moves out
 //! again without a write. A `put` or `remove` deals with that row before it returns.
+//!
+//! Memory is trusted only under a lease, which says that no other process has taken the set over,
+//! or for a shared set that the others' writes have been heard of.
 
 mod at_once;
 mod builder;
@@ -11,13 +14,17 @@ mod claim;
 mod codecs;
 mod envelope;
 mod fill;
+mod following;
 mod held;
+mod lease;
 mod reads;
 mod registry;
 mod saving;
 mod set;
+mod shared;
 mod spill;
 mod stats;
+mod tenure;
 mod upkeep;
 mod writes;
 
@@ -146,7 +153,13 @@ impl<T: 'static> ObjectCache<T> {
 
     /// Deletes what has expired from both tiers now, rather than in the background.
     pub fn purge(&self) -> Result<()> {
-        logged(self.name(), "purge", String::new, done, || self.set.upkeep())
+        logged(self.name(), "purge", String::new, done, || self.set.purge())
+    }
+
+    /// Waits until a shared set shows every write that any process finished before this call. For
+    /// an owner, it checks that the set is still its own.
+    pub fn sync(&self) -> Result<()> {
+        logged(self.name(), "sync", String::new, done, || self.set.sync())
     }
 
     /// Flushes, and ends the cache for every clone. After an error it is still open.

@@ -16,6 +16,7 @@ mod policy;
 mod receipts;
 mod row;
 pub mod row_codec;
+mod set_control;
 mod sharing;
 mod source;
 mod source_conformance;
@@ -40,6 +41,7 @@ pub use object_store::{
 pub use policy::{EntryId, EvictionPolicy, RemovalCause};
 pub use receipts::Receipts;
 pub use row::{Outline, Row};
+pub use set_control::{LogEntry, LogPosition, SetControl, Tenure, WriteGuard, Written};
 pub use sharing::share_rows;
 pub use source::{KeyRange, RowSource, Selection};
 pub use source_conformance::check_row_source;

@@ -1,12 +1,13 @@
 use std::collections::BinaryHeap;
 
-use crate::Result;
+use crate::{Result, SetControl};
 
 /// Keeps byte values under string keys, in named sets that are isolated from each other.
 ///
 /// Set names and keys are compared byte for byte, hold no NUL, and stay within [`MAX_SET_NAME_BYTES`]
 /// and [`MAX_KEY_BYTES`]. A store never drops an object by itself, expired or not: its caller keeps
-/// count. [`check_object_store`](crate::check_object_store) tests an implementation.
+/// count. It may lose a whole set, together with its [`Tenure`](crate::Tenure).
+/// [`check_object_store`](crate::check_object_store) tests an implementation.
 pub trait ObjectStore: Send + Sync + 'static {
     /// The object under `key`.
     fn read(&self, set: &str, key: &str) -> Result<Option<StoredObject>>;
@@ -23,6 +24,12 @@ pub trait ObjectStore: Send + Sync + 'static {
 
     /// Removes every object of a set.
     fn clear(&self, set: &str) -> Result<()>;
+
+    /// The means to give sets an owner, or to share them. Without these a set cannot be shared, and
+    /// nothing stops a second process from opening it.
+    fn control(&self) -> Option<&dyn SetControl> {
+        None
+    }
 
     /// What a set takes up.
     fn usage(&self, set: &str) -> Result<StoreUsage> {

@@ -1,5 +1,7 @@
 //! The conformance suite of [`ObjectStore`].
 
+mod control;
+
 use crate::ObjectChange::{Put, Remove, Touch};
 use crate::{
     Error, ErrorKind, MAX_KEY_BYTES, ObjectMeta, ObjectStore, ObjectSummary, Result, StoreOrder,
@@ -7,6 +9,7 @@ use crate::{
 };
 
 /// Tests a store against the contract of [`ObjectStore`], and names the first rule that it breaks.
+/// That includes [`SetControl`](crate::SetControl), if the store has it.
 /// It uses, and empties, the sets `daytank conformance` and `Daytank Conformance`.
 ///
 /// ```
@@ -20,6 +23,7 @@ pub fn check_object_store(store: &dyn ObjectStore) -> Result<()> {
         empty()?;
         check(store)?;
     }
+    store.control().map_or(Ok(()), |control| control::check(store, control))?;
     empty()
 }
 

@@ -7,6 +7,9 @@ pub(super) trait StoreDialect: Dialect {
     /// The scripts that create the store's tables.
     const MIGRATIONS: &'static [&'static str];
 
+    /// Ends a `SELECT` whose rows nobody may delete until its transaction ends.
+    const FOR_SHARE: &'static str;
+
     /// Adds columns to a `SELECT` that mark its transaction as a writer under `lock`, until it ends.
     fn join_writers(select: Sql<Self>, _lock: i64) -> Sql<Self> {
         select
@@ -22,11 +25,13 @@ pub(super) trait StoreDialect: Dialect {
 #[cfg(feature = "sqlite")]
 impl StoreDialect for diesel::sqlite::Sqlite {
     const MIGRATIONS: &'static [&'static str] = daytank_migrations::SQLITE;
+    const FOR_SHARE: &'static str = "";
 }
 
 #[cfg(feature = "postgres")]
 impl StoreDialect for diesel::pg::Pg {
     const MIGRATIONS: &'static [&'static str] = daytank_migrations::POSTGRES;
+    const FOR_SHARE: &'static str = " FOR KEY SHARE";
 
     fn join_writers(select: Sql<Self>, lock: i64) -> Sql<Self> {
         // The timeout has the server end a writer whose client is gone, which bounds the wait below.

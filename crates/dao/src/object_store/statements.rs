@@ -7,6 +7,7 @@ use crate::dialect::Dialect;
 use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_objects";
+pub(super) const SETS: &str = "__daytank_object_sets";
 const USAGE: &str = "count(*), coalesce(sum(length(value)), 0)";
 const META: &str = "accesses, used_at, expires_at";
 
@@ -26,10 +27,19 @@ pub(super) enum Group<'a> {
     Removals(Vec<&'a str>),
 }
 
-/// A value past the limit can only be damage, and is left in the database.
 pub(super) fn read<DB: Dialect>(set: &str, key: &str) -> Sql<DB> {
-    let value = format!("CASE WHEN length(value) <= {MAX_VALUE_BYTES} THEN value END");
-    select(&format!("{value}, {META}"), set).text(" AND object_key = ").bind(key)
+    select(&object_columns(), set).text(" AND object_key = ").bind(key)
+}
+
+/// One row: the object and the end of its set's log, with NULLs for what is missing.
+pub(super) fn read_at<DB: Dialect>(set: &str, key: &str) -> Sql<DB> {
+    Sql::new(format!("SELECT {}, last_entry, last_stamp FROM (SELECT 1) AS one", object_columns()))
+        .text(&format!(" LEFT JOIN {SETS} AS sets ON sets.set_name = "))
+        .bind(set)
+        .text(&format!(" LEFT JOIN {TABLE} AS objects ON objects.set_name = "))
+        .bind(set)
+        .text(" AND object_key = ")
+        .bind(key)
 }
 
 pub(super) fn usage<DB: Dialect>(set: &str) -> Sql<DB> {
@@ -72,9 +82,16 @@ pub(super) fn groups<'a>(changes: &[ObjectChange<'a>]) -> Vec<Group<'a>> {
 }
 
 /// Counts what some changes will displace. A writer's transaction starts with this, and joins the
-/// fence in the same round trip.
-pub(super) fn displaced<DB: StoreDialect>(set: &str, keys: &[&str]) -> Sql<DB> {
-    let sql = DB::join_writers(Sql::new(format!("SELECT {USAGE}")), super::fence::lock(set));
+/// fence in the same round trip. The third column is the set's term, if that is to be held.
+pub(super) fn displaced<DB: StoreDialect>(set: &str, keys: &[&str], holds_term: bool) -> Sql<DB> {
+    let sql = Sql::new(format!("SELECT {USAGE}, "));
+    let sql = if holds_term {
+        let sql = sql.text(&format!("(SELECT term FROM {SETS} WHERE set_name = ")).bind(set);
+        sql.text(DB::FOR_SHARE).text(")")
+    } else {
+        sql.text("NULL")
+    };
+    let sql = DB::join_writers(sql, super::fence::lock(set));
     let sql = sql.text(&format!(" FROM {TABLE} WHERE set_name = ")).bind(set);
     if keys.is_empty() { sql.text(" AND false") } else { among(sql, keys) }
 }
@@ -116,6 +133,11 @@ fn touch<DB: Dialect>(set: &str, touches: &[(&str, ObjectMeta)]) -> Sql<DB> {
     among(sql.text(" WHERE set_name = ").bind(set), &keys)
 }
 
+/// A value past the limit can only be damage, and is left in the database.
+fn object_columns() -> String {
+    format!("CASE WHEN length(value) <= {MAX_VALUE_BYTES} THEN value END, {META}")
+}
+
 fn select<DB: Dialect>(columns: &str, set: &str) -> Sql<DB> {
     Sql::new(format!("SELECT {columns} FROM {TABLE} WHERE set_name = ")).bind(set)
 }
@@ -143,6 +165,6 @@ fn numbers(meta: ObjectMeta) -> [i64; 3] {
     [number(meta.accesses), number(meta.used_at), meta.expires_at.map_or(NEVER, number)]
 }
 
-fn number(value: impl TryInto<i64>) -> i64 {
+pub(super) fn number(value: impl TryInto<i64>) -> i64 {
     value.try_into().unwrap_or(i64::MAX)
 }

@@ -40,10 +40,9 @@ fn migrations_leave_diesels_alone_and_refuse_a_newer_schema() {
             Backend::Postgres => "SELECT relname FROM pg_stat_user_tables ORDER BY 1",
             Backend::Mariadb => "SHOW TABLES",
         });
-        assert_eq!(
-            tables,
-            ["__daytank_migrations", "__daytank_objects", "__diesel_schema_migrations"]
-        );
+        let own = ["migrations", "object_log", "object_sets", "objects"];
+        assert_eq!(tables[..4], own.map(|name| format!("__daytank_{name}")));
+        assert_eq!(tables[4..], ["__diesel_schema_migrations"]);
         assert_eq!(database.text("SELECT version FROM __diesel_schema_migrations"), "20260101");
 
         database.execute("INSERT INTO __daytank_migrations VALUES (99)");

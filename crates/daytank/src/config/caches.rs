@@ -60,6 +60,8 @@ pub(super) struct SetConfig {
     store: Option<Setting>,
     max_store_size: Option<u64>,
     uses_bincode: bool,
+    shared: bool,
+    max_staleness: Option<Duration>,
 }
 
 /// Applies a [`MemoryConfig`] to either kind of builder. [`Config::check`] has passed its names.
@@ -95,7 +97,8 @@ impl Config {
     ) -> ObjectCacheBuilder<T> {
         let Some(set) = self.sets.get(name) else { return builder };
         pass_on_memory!(builder, set.memory, self);
-        pass_on!(builder, set; max_store_size);
+        pass_on!(builder, set; max_store_size, max_staleness);
+        let builder = if set.shared { builder.shared() } else { builder };
         if set.uses_bincode { builder.codec(Bincode) } else { builder }
     }
 
@@ -232,12 +235,16 @@ impl SetConfig {
                     return Err(setting.error("must be above 0; leave it out for no bound"));
                 }
                 "max_store_size" => set.max_store_size = Some(setting.bytes()?),
+                "shared" => set.shared = setting.flag()?,
+                "max_staleness" => set.max_staleness = Some(setting.duration()?),
                 "codec" => {
                     set.uses_bincode = setting.choice([("msgpack", false), ("bincode", true)])?
                 }
                 _ if set.memory.apply(setting)? => {}
                 _ => {
-                    let known = format!("{MEMORY_SETTINGS}, store, max_store_size and codec");
+                    let known = format!(
+                        "{MEMORY_SETTINGS}, store, max_store_size, codec, shared and max_staleness"
+                    );
                     return Err(setting.unknown(&known));
                 }
             }

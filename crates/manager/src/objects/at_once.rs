@@ -35,7 +35,8 @@ struct Place<T> {
 impl<T: 'static> ObjectCache<T> {
     /// The object under `key`, if memory can answer for it. This counts no miss.
     pub fn held(&self, key: &str) -> Option<HeldObject<T>> {
-        self.set.tier.get(key).map(|held| HeldObject { place: self.place(key), held })
+        let held = self.set.has_lease().then(|| self.set.tier.get(key))?;
+        held.map(|held| HeldObject { place: self.place(key), held })
     }
 
     /// The turn to compute `key`, unless another caller has it. Then `waiter` is dropped as soon as
@@ -51,7 +52,7 @@ impl<T: 'static> ObjectCache<T> {
             return None;
         }
         let (place, (pilot, flight)) = (self.place(key), flight());
-        state.fills.insert(place.key.clone(), Fill { flight, thread: None, waiters: Vec::new() });
+        state.fills.insert(place.key.clone(), Fill::new(flight, None));
         Some(TurnToCompute { place, pilot: Some(pilot) })
     }
 

@@ -1,4 +1,5 @@
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,10 @@ use super::registry::Ownership;
 use super::set::Settings;
 use super::{MessagePack, ObjectCache, ObjectEviction, ObjectSets, quote};
 use crate::call_log::{done, logged};
+
+/// A lease must outlast the clock's tick, and a restart after a kill waits for it.
+const STALENESS_RANGE: RangeInclusive<Duration> =
+    Duration::from_millis(50)..=Duration::from_secs(3600);
 
 /// The settings of an [`ObjectCache`]. Of two calls that set the same thing, the later one counts.
 #[must_use = "a builder does nothing until `build` is called"]
@@ -69,6 +74,22 @@ impl<T: 'static> ObjectCacheBuilder<T> {
     /// By default there is no bound.
     pub fn max_store_size(mut self, bytes: u64) -> Self {
         self.settings.max_store_size = bytes;
+        self
+    }
+
+    /// Lets many processes use the set at once. Each write goes to the store before it returns, and
+    /// reaches the others within [`max_staleness`](Self::max_staleness). Without this a set has one
+    /// owner, and a second one is refused.
+    pub fn shared(mut self) -> Self {
+        self.settings.is_shared = true;
+        self
+    }
+
+    /// Answers from memory for at most this long after the store last confirmed it: 1 second by
+    /// default if the set is shared, and 2 if it is owned. It is also how long the next owner waits
+    /// after this one is killed.
+    pub fn max_staleness(mut self, bound: Duration) -> Self {
+        self.settings.max_staleness = Some(bound);
         self
     }
 
@@ -129,7 +150,8 @@ impl<T: 'static> ObjectCacheBuilder<T> {
         self
     }
 
-    /// Opens the set, with whatever an earlier run left in the store.
+    /// Opens the set, with whatever an earlier run left in the store. If that run was killed, this
+    /// waits for its lease to end.
     pub fn build(self) -> Result<ObjectCache<T>> {
         let name = self.settings.name.clone();
         logged(&name, "build", String::new, done, || {
@@ -150,6 +172,8 @@ impl<T: 'static> ObjectCacheBuilder<T> {
             format!("needs a name of 1 to {MAX_SET_NAME_BYTES} bytes, with no NUL character")
         } else if is_tiny(time_to_live) || is_tiny(&tier.time_to_idle) {
             "needs a time_to_live or time_to_idle of at least a millisecond".to_owned()
+        } else if self.settings.max_staleness.is_some_and(|span| !STALENESS_RANGE.contains(&span)) {
+            "needs a max_staleness from 50 milliseconds to an hour".to_owned()
         } else if self.settings.max_store_size == 0 {
             "needs a max_store_size above 0; leave it out for no bound".to_owned()
         } else if u8::try_from(self.codec.name().len()).is_err() {

@@ -14,6 +14,10 @@ pub(super) struct Fill {
     pub(super) thread: Option<ThreadId>,
     /// One for each task that waits. Dropping it wakes the task.
     pub(super) waiters: Vec<Box<dyn Send>>,
+    /// In a shared set, the number at which the log ended when the store was first read for the key.
+    pub(super) read_at: Option<u64>,
+    /// In a shared set, the last entry of the log that was seen to name the key.
+    pub(super) changed_at: u64,
 }
 
 /// The caller that computes. Dropping it, in a panic too, lets the others go on.
@@ -31,6 +35,7 @@ impl Set {
         compute: impl FnOnce() -> Result<T, E>,
     ) -> Result<Result<T, E>> {
         let filler = loop {
+            self.ensure_lease()?;
             if let Some(held) = self.tier.get(key) {
                 return self.hit(&held, codec).map(Ok);
             }
@@ -61,17 +66,28 @@ impl Set {
             // A thread must not wait for itself, as one that steals rayon's work would, nor for a
             // task, which may need this thread. It computes again, and leaves the caching to them.
             Some(_) => {}
-            None => {
-                _ = state.fills.insert(key.into(), Fill { flight, thread, waiters: Vec::new() })
-            }
+            None => _ = state.fills.insert(key.into(), Fill::new(flight, thread)),
         }
         Ok(Filler { set: self, key, pilot })
+    }
+}
+
+impl Fill {
+    pub(super) fn new(flight: Flight<()>, thread: Option<ThreadId>) -> Self {
+        Self { flight, thread, waiters: Vec::new(), read_at: None, changed_at: 0 }
     }
 }
 
 impl Filler<'_> {
     pub(super) fn is_current(&self, state: &State) -> bool {
         state.fills.get(self.key).is_some_and(|fill| self.pilot.flies(&fill.flight))
+    }
+
+    /// The place in the log up to which nobody has written the key since it was found empty.
+    pub(super) fn unchanged_until(&self, state: &State) -> Option<u64> {
+        let fill = state.fills.get(self.key).filter(|_| self.is_current(state))?;
+        let read_at = fill.read_at.unwrap_or(0);
+        (fill.changed_at <= read_at).then(|| read_at.max(state.ticket().cursor))
     }
 }
 

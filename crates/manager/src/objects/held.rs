@@ -9,6 +9,8 @@ use super::envelope::Envelope;
 /// An object in memory.
 pub(super) struct Held {
     pub(super) envelope: Envelope,
+    /// In a shared set, the number at which the log ended when the store had this value.
+    pub(super) as_of: u64,
     accesses: AtomicU64,
     used_at: AtomicU64,
     /// It was read since the store last heard of it.
@@ -29,6 +31,7 @@ impl Held {
     pub(super) fn new(envelope: Envelope, accesses: u64, used_at: u64) -> Self {
         Self {
             envelope,
+            as_of: 0,
             accesses: accesses.min(LARGEST).into(),
             used_at: used_at.into(),
             touched: Flag::default(),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use daytank_model::{Codec, Result};
+use daytank_model::{Codec, LogPosition, Result, StoredObject};
 
 use super::envelope::Envelope;
 use super::held::{Held, has_expired};
@@ -11,6 +11,7 @@ use super::set::{Key, Set};
 
 impl Set {
     pub(super) fn get<T: 'static>(&self, key: &str, codec: &dyn Codec<T>) -> Result<Option<T>> {
+        self.ensure_lease()?;
         if let Some(held) = self.tier.get(key) {
             return self.hit(&held, codec).map(Some);
         }
@@ -31,39 +32,62 @@ impl Set {
         self.expire_memory();
         self.save_notes_if_full()?;
         let claim = self.claim(key)?;
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         if self.tier.peek(&**key).is_some() {
             let alive = self.tier.get(&**key);
-            drop(state);
-            drop(claim);
-            return alive.map(|held| self.hit(&held, codec)).transpose();
+            if alive.is_some() || !self.is_shared {
+                drop(state);
+                drop(claim);
+                return alive.map(|held| self.hit(&held, codec)).transpose();
+            }
+            // The copy has expired, but another process may have put a newer object.
+            self.drop_copy(&mut state, key);
         }
+        let ticket = state.ticket();
         drop(state);
 
-        let Some((held, value)) = self.read_row(key, codec)? else { return Ok(None) };
+        let (row, place) = match self.store.control().filter(|_| self.is_shared) {
+            Some(control) => control.read_at(&self.name, key)?,
+            None => (self.store.read(&self.name, key)?, LogPosition::default()),
+        };
+        if self.is_shared
+            && let Some(fill) = self.state.lock().fills.get_mut(key)
+        {
+            fill.read_at.get_or_insert(place.number);
+        }
+        let Some((mut held, value)) = row.and_then(|row| self.open_row(key, row, codec)) else {
+            return Ok(None);
+        };
+        held.as_of = place.number;
         self.counters.store_hits.add(1);
         let mut state = self.state.lock();
+        if !self.may_keep(&mut state, ticket, place) {
+            return Ok(Some(value));
+        }
         if self.cost(key, &held) > self.account.budget().limit() {
             state.notes.add(key.clone(), held.meta(self.time_to_idle));
             return Ok(Some(value));
         }
         state.notes.remove(key);
-        self.admit(&mut state, key.clone(), held);
+        self.admit(&mut state, key.clone(), Arc::new(held));
         drop(state);
         drop(claim);
         self.account.enforce().inspect_err(|_| self.send_back(key))?;
         Ok(Some(value))
     }
 
-    fn read_row<T: 'static>(
+    fn open_row<T: 'static>(
         &self,
         key: &str,
+        row: StoredObject,
         codec: &dyn Codec<T>,
-    ) -> Result<Option<(Arc<Held>, T)>> {
-        let Some(row) = self.store.read(&self.name, key)? else { return Ok(None) };
-        let meta = self.state.lock().notes.get(key).unwrap_or(row.meta);
+    ) -> Option<(Held, T)> {
+        // In a shared set the note may be of an older value, which another process has replaced.
+        let note = self.state.lock().notes.get(key);
+        let meta = note.filter(|note| !self.is_shared || note.used_at >= row.meta.used_at);
+        let meta = meta.unwrap_or(row.meta);
         if has_expired(meta, self.clock.unix_millis()) {
-            return Ok(None);
+            return None;
         }
         let opened = Envelope::open(row.value, codec.name())
             .and_then(|envelope| Ok((codec.decode_stored(envelope.payload())?, envelope)));
@@ -72,12 +96,12 @@ impl Set {
                 let held = Held::new(envelope, meta.accesses, meta.used_at);
                 held.record_access(self.stamp());
                 held.stored.set(true);
-                Ok(Some((Arc::new(held), value)))
+                Some((held, value))
             }
             // A miss lets the caller compute the object again, where an error would be for good.
             Err(error) => {
                 log::warn!("{:?}: the stored object {} is a miss: {error}", self.name, quote(key));
-                Ok(None)
+                None
             }
         }
     }

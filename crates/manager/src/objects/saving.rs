@@ -2,8 +2,9 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use daytank_model::{Error, ErrorKind, ObjectChange, ObjectMeta, Result};
+use daytank_model::{Error, ErrorKind, ObjectChange, ObjectMeta, Result, SetControl, WriteGuard};
 
+use super::following::Ticket;
 use super::held::Held;
 use super::set::{ByKey, Key, Set, State};
 
@@ -51,6 +52,7 @@ impl Notes {
 impl Set {
     pub(super) fn flush(&self) -> Result<()> {
         drop(self.enter()?);
+        self.ensure_lease()?;
         self.expire_memory();
         for keys in self.unsaved().chunks(BATCH) {
             let mut claim = self.enter()?;
@@ -68,7 +70,8 @@ impl Set {
         state.backups = 0;
         self.forget(&mut state, None);
         drop(state);
-        while self.trim_some(&mut claim)? {}
+        while !self.is_shared && self.trim_some(&mut claim)? {}
+        self.release();
         self.shut(&mut self.state.lock());
         drop(claim);
         self.announce();
@@ -101,6 +104,7 @@ impl Set {
         let state = self.state.lock();
         let known = |key: &Key| (self.resident(&state, key), state.notes.get(key));
         let known: Vec<_> = keys.iter().map(known).collect();
+        let ticket = state.ticket();
         drop(state);
         let changes = keys.iter().zip(&known).filter_map(|(key, (held, note))| match held {
             Some(held) if !held.is_backed_up() => Some(self.put_change(key, held)),
@@ -110,7 +114,21 @@ impl Set {
             }
             None => note.map(|meta| ObjectChange::Touch(key, meta)),
         });
-        self.write(&changes.collect::<Vec<_>>())
+        self.write_back(ticket, &changes.collect::<Vec<_>>()).map(drop)
+    }
+
+    /// Makes changes that the cache decided on by itself, from what it knew at the ticket. Gives the
+    /// keys that were left alone, because a sharer has written them since.
+    pub(super) fn write_back(
+        &self,
+        ticket: Ticket,
+        changes: &[ObjectChange<'_>],
+    ) -> Result<Vec<String>> {
+        if self.is_shared {
+            self.tend(ticket, changes)
+        } else {
+            self.write(changes).map(|()| Vec::new())
+        }
     }
 
     pub(super) fn put_change<'a>(&self, key: &'a str, held: &'a Held) -> ObjectChange<'a> {
@@ -118,26 +136,37 @@ impl Set {
         ObjectChange::Put(key, held.envelope.bytes(), held.meta(self.time_to_idle))
     }
 
-    /// Changes the rows of claimed keys. Every change of single rows goes through here.
+    /// Changes the rows of claimed keys. Every change that an owner makes to single rows goes through here.
     pub(super) fn write(&self, changes: &[ObjectChange<'_>]) -> Result<()> {
         if changes.is_empty() {
             return Ok(());
         }
-        let outcome = self.guarded(|| self.store.write(&self.name, changes));
+        let outcome = self.fenced(
+            |control, guard| {
+                Ok(control.write_in(&self.name, guard, changes)?.map(|it| it.displaced))
+            },
+            || self.store.write(&self.name, changes),
+        );
         let mut state = self.state.lock();
         for &change in changes {
-            if let ObjectChange::Put(.., meta) | ObjectChange::Touch(_, meta) = change {
-                state.first_expiry = state.first_expiry.min(meta.expires_at.unwrap_or(u64::MAX));
-            }
+            state.expect_expiry(&change);
             match outcome {
                 Ok(_) => self.book(&mut state, change),
                 Err(_) => self.doubt(&mut state, change),
             }
         }
-        let displaced = outcome?;
-        state.usage.objects = state.usage.objects.saturating_sub(displaced.objects);
-        state.usage.bytes = state.usage.bytes.saturating_sub(displaced.bytes);
-        Ok(())
+        outcome.map(|displaced| state.discount(displaced))
+    }
+
+    /// Writes in this owner's term, or plainly if the store knows of no terms.
+    pub(super) fn fenced<T>(
+        &self,
+        in_term: impl FnOnce(&dyn SetControl, WriteGuard) -> Result<Option<T>>,
+        plainly: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let Some(control) = self.store.control() else { return self.guarded(plainly) };
+        let term = self.state.lock().term.ok_or_else(|| self.deposed())?;
+        self.guarded(|| in_term(control, WriteGuard::new(term)))?.ok_or_else(|| self.deposed())
     }
 
     /// Turns a panic in a user's store into a failure, which the books know how to take.
@@ -190,6 +219,6 @@ impl Set {
 
     fn shut(&self, state: &mut State) {
         self.forget_all(state);
-        state.reservation = None;
+        (state.reservation, state.term, state.poller) = (None, None, None);
     }
 }

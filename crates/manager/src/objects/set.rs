@@ -6,18 +6,21 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use crossbeam_channel::Sender;
 use daytank_memory_cache::{Account, Budget, Lru, NewEntry, Tier, TierSettings, janitor};
-use daytank_model::{Clock, ObjectStore, Result, StoreUsage};
+use daytank_model::{Clock, Error, ErrorKind, ObjectChange, ObjectStore, Result, StoreUsage};
 use parking_lot::{Condvar, Mutex};
 
-use super::ObjectEviction;
 use super::claim::Claims;
 use super::fill::Fill;
+use super::following::Trail;
 use super::held::Held;
+use super::lease::Lease;
 use super::registry::Reservation;
 use super::saving::Notes;
 use super::stats::Counters;
 use super::upkeep::Upkeep;
+use super::{ObjectEviction, quote};
 
 pub(super) type Key = Arc<str>;
 pub(super) type Keys = HashSet<Key, foldhash::fast::RandomState>;
@@ -31,12 +34,16 @@ pub(super) struct Settings {
     pub(super) tier: TierSettings,
     pub(super) time_to_live: Option<Duration>,
     pub(super) max_store_size: u64,
+    pub(super) is_shared: bool,
+    pub(super) max_staleness: Option<Duration>,
     pub(super) listener: Option<Listener>,
 }
 
 pub(super) struct Set {
     pub(super) name: String,
     pub(super) store: Arc<dyn ObjectStore>,
+    pub(super) is_shared: bool,
+    pub(super) lease: Lease,
     /// Hits read it with no other lock. It changes only under `state`.
     pub(super) tier: Memory,
     pub(super) account: Account,
@@ -61,6 +68,11 @@ pub(super) struct Set {
 pub(super) struct State {
     /// `None` once the set is closed.
     pub(super) reservation: Option<Reservation>,
+    /// The term under which the store takes this cache's writes. It changes under a claim on all keys.
+    pub(super) term: Option<u64>,
+    pub(super) trail: Trail,
+    /// Dropping it ends the thread that renews the lease.
+    pub(super) poller: Option<Sender<()>>,
     pub(super) claims: Claims,
     /// Evicted objects that are being written. They return to the tier if that fails.
     pub(super) leaving: ByKey<Arc<Held>>,
@@ -71,7 +83,7 @@ pub(super) struct State {
     pub(super) usage: StoreUsage,
     /// How many of the store's rows are backups of objects in memory.
     pub(super) backups: u64,
-    /// A write failed, so `usage` may be wrong.
+    /// A write failed, or others have written, so `usage` may be wrong.
     pub(super) needs_recount: bool,
     /// No row expires before this, in Unix milliseconds.
     pub(super) first_expiry: u64,
@@ -93,6 +105,8 @@ impl Settings {
             tier,
             time_to_live: None,
             max_store_size: u64::MAX,
+            is_shared: false,
+            max_staleness: None,
             listener: None,
         }
     }
@@ -102,6 +116,17 @@ impl State {
     pub(super) fn is_open(&self) -> bool {
         self.reservation.is_some()
     }
+
+    pub(super) fn expect_expiry(&mut self, change: &ObjectChange<'_>) {
+        if let ObjectChange::Put(.., meta) | ObjectChange::Touch(_, meta) = change {
+            self.first_expiry = self.first_expiry.min(meta.expires_at.unwrap_or(u64::MAX));
+        }
+    }
+
+    pub(super) fn discount(&mut self, displaced: StoreUsage) {
+        self.usage.objects = self.usage.objects.saturating_sub(displaced.objects);
+        self.usage.bytes = self.usage.bytes.saturating_sub(displaced.bytes);
+    }
 }
 
 impl Set {
@@ -110,10 +135,16 @@ impl Set {
         store: Arc<dyn ObjectStore>,
         reservation: Reservation,
     ) -> Result<Arc<Self>> {
-        let usage = store.usage(&settings.name)?;
-        let first_expiry = if usage.objects == 0 { u64::MAX } else { 0 };
+        if settings.is_shared && store.control().is_none() {
+            let name = quote(&settings.name);
+            let message = format!("the cache set {name} cannot be shared: its store keeps no log");
+            return Err(Error::new(ErrorKind::Configuration, message));
+        }
+        // An owner that is taken for dead loses objects, so it gets longer to answer a challenge.
+        let usual = Duration::from_secs(if settings.is_shared { 1 } else { 2 });
+        let lease = Lease::new(settings.max_staleness.unwrap_or(usual), store.control().is_some());
         let state =
-            State { reservation: Some(reservation), usage, first_expiry, ..State::default() };
+            State { reservation: Some(reservation), first_expiry: u64::MAX, ..State::default() };
         // A policy that hears of every read keeps an order, like LRU, and no history beside it.
         let is_lean = settings.tier.policy.as_ref().is_none_or(|policy| policy.needs_every_read());
         let overhead = HELD_OVERHEAD
@@ -126,6 +157,8 @@ impl Set {
             Self {
                 name: settings.name,
                 store,
+                is_shared: settings.is_shared,
+                lease,
                 account,
                 state: Mutex::new(state),
                 released: Condvar::new(),
@@ -142,8 +175,12 @@ impl Set {
                 tier: Tier::new(settings.tier),
             }
         });
-        janitor::register(set.this.clone())?;
-        Ok(set)
+        let started = set.start_polling().and_then(|()| janitor::register(set.this.clone()));
+        if started.is_err() {
+            set.release();
+            set.abandon();
+        }
+        started.map(|()| set)
     }
 
     /// The time of a use. The clock has only milliseconds, so the last digits count uses within one.

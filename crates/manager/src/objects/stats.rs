@@ -41,6 +41,7 @@ impl Set {
 
     /// The totals, with the live objects listed and counted.
     pub(super) fn listing(&self) -> Result<ObjectStats> {
+        self.ensure_lease()?;
         let _claim = self.enter()?;
         // Memory comes first: an object that leaves it meanwhile is in the store by then.
         let mut objects = BTreeMap::new();

@@ -57,7 +57,27 @@ impl Tidy for Set {
 }
 
 impl Set {
-    pub(super) fn upkeep(&self) -> Result<()> {
+    pub(super) fn purge(&self) -> Result<()> {
+        if self.is_shared {
+            self.sync()?;
+            self.state.lock().needs_recount = true;
+        }
+        self.ensure_lease()?;
+        self.upkeep()
+    }
+
+    /// Counts what is in the store, any of which may have expired.
+    pub(super) fn count_afresh(&self) -> Result<()> {
+        let usage = self.store.usage(&self.name)?;
+        let mut state = self.state.lock();
+        (state.usage, state.needs_recount) = (usage, false);
+        if usage.objects > 0 {
+            state.first_expiry = 0;
+        }
+        Ok(())
+    }
+
+    fn upkeep(&self) -> Result<()> {
         drop(self.enter()?);
         self.expire_memory();
         self.recount()?;
@@ -86,6 +106,11 @@ impl Set {
         if self.max_store_size == u64::MAX || self.state.lock().usage.bytes <= self.max_store_size {
             return Ok(());
         }
+        if self.is_shared {
+            // Others may have made the room already, and keys beyond the cursor cannot be dropped.
+            self.catch_up()?;
+            self.count_afresh()?;
+        }
         self.sweep(Self::purge_some)?;
         self.sweep(Self::trim_some)
     }
@@ -101,6 +126,9 @@ impl Set {
     fn recount(&self) -> Result<()> {
         if !self.state.lock().needs_recount {
             return Ok(());
+        }
+        if self.is_shared {
+            return self.count_afresh();
         }
         // The count holds up every write, so it waits until the store answers again.
         self.store.read(&self.name, "")?;
@@ -195,7 +223,10 @@ impl Set {
         (order, limit, eviction): (StoreOrder, usize, ObjectEviction),
         mut decide: impl for<'a> FnMut(&State, &'a ObjectSummary, bool) -> Option<ObjectChange<'a>>,
     ) -> Result<bool> {
-        self.state.lock().claims.disturbed = Some(Keys::default());
+        let mut state = self.state.lock();
+        state.claims.disturbed = Some(Keys::default());
+        let ticket = state.ticket();
+        drop(state);
         let rows = self.guarded(|| self.store.first(&self.name, order, limit));
         let mut state = self.state.lock();
         let disturbed = state.claims.disturbed.take().unwrap_or_default();
@@ -206,16 +237,18 @@ impl Set {
             let Some(change) = decide(&state, row, is_settled) else { continue };
             let key = Key::from(&*row.key);
             claim.try_add(&mut state, &key);
-            // An object in memory loses only its backup.
-            if matches!(change, ObjectChange::Remove(_)) && self.resident(&state, &key).is_none() {
+            // An object in an owner's memory loses only its backup.
+            let is_kept = !self.is_shared && self.resident(&state, &key).is_some();
+            if matches!(change, ObjectChange::Remove(_)) && !is_kept {
                 lost.push(key);
             }
             changes.push(change);
         }
         drop(state);
-        self.write(&changes)?;
+        let skipped = self.write_back(ticket, &changes)?;
+        lost.retain(|key| !skipped.iter().any(|skipped| **skipped == **key));
         let mut state = self.state.lock();
         lost.into_iter().for_each(|key| self.record(&mut state, key, eviction));
-        Ok(!changes.is_empty())
+        Ok(changes.len() > skipped.len())
     }
 }

@@ -31,6 +31,11 @@ impl Set {
     pub(super) fn put(&self, key: &str, new: Envelope, filler: Option<&Filler<'_>>) -> Result<()> {
         let key = Key::from(key);
         self.expire_memory();
+        if self.is_shared {
+            self.write_through(&key, Some(Held::new(new, 0, self.stamp())), filler)?;
+            return self.trim_store();
+        }
+        self.ensure_lease()?;
         let claim = self.claim(&key)?;
         if filler.is_some_and(|filler| !filler.is_current(&self.state.lock())) {
             return Ok(());
@@ -42,6 +47,10 @@ impl Set {
     }
 
     pub(super) fn remove(&self, key: &str) -> Result<()> {
+        if self.is_shared {
+            return self.write_through(&key.into(), None, None);
+        }
+        self.ensure_lease()?;
         let _claim = self.claim(&key.into())?;
         let old = self.resident(&self.state.lock(), key);
         let outcome = match old {
@@ -54,8 +63,15 @@ impl Set {
     }
 
     pub(super) fn clear(&self) -> Result<()> {
+        if self.is_shared {
+            return self.clear_through();
+        }
+        self.ensure_lease()?;
         let _claim = self.claim_all()?;
-        let outcome = self.guarded(|| self.store.clear(&self.name));
+        let outcome = self.fenced(
+            |control, guard| Ok(control.clear_in(&self.name, guard)?.then_some(())),
+            || self.store.clear(&self.name),
+        );
         let mut state = self.state.lock();
         if outcome.is_ok() {
             self.forget_all(&mut state);

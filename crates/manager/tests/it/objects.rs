@@ -4,7 +4,10 @@ mod codecs;
 mod expiry;
 mod failures;
 mod model;
+mod owners;
+mod processes;
 mod races;
+mod sharing;
 mod tiers;
 
 use std::sync::Arc;

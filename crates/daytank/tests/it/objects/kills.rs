@@ -1,10 +1,14 @@
+use std::time::Duration;
+
 use daytank::{Daytank, ObjectCache};
 use daytank_testkit::{ChildProcess, Role, TestDatabase, backends};
 
 const KEYS: u64 = 6;
 
 fn open(url: &str) -> ObjectCache<u64> {
-    Daytank::open(url).unwrap().objects("numbers").max_entries(2).build().unwrap()
+    let builder = Daytank::open(url).unwrap().objects("numbers").max_entries(2);
+    // Each restart waits out the lease of the process that was killed.
+    builder.max_staleness(Duration::from_millis(50)).build().unwrap()
 }
 
 #[test]

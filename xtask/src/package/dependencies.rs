@@ -11,11 +11,16 @@ use crate::project::Project;
 /// Every crate here has the workspace's minimum.
 const RUST_VERSION: &str = env!("CARGO_PKG_RUST_VERSION");
 
+/// What docs/releasing.md tells users of an older Rust to run. The next release of this crate, which
+/// r2d2 uses, states no minimum and yet depends on one that needs 1.95.
+const PIN: &str = "update --quiet scheduled-thread-pool --precise 0.2.7";
+
 /// Crates that only a feature may bring in.
 const OPT_INS: &[&str] = &["tokio", "pq-sys", "mysqlclient-sys", "redis", "axum", "ureq"];
 
 /// Fails if a dependency says that it needs a later Rust than Daytank says it does.
 pub(super) fn check_rust_versions(everything: &Project) -> Result<()> {
+    cargo::run(&mut everything.cargo(PIN))?;
     let about = cargo::output(&mut cargo::command("--version --verbose"))?;
     let host = about.lines().find_map(|line| line.strip_prefix("host: "));
     let mut metadata = everything.cargo("metadata --format-version 1 --filter-platform");

@@ -20,6 +20,7 @@ mod database;
 mod mutations;
 mod proxy;
 mod server;
+mod sshd;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -32,6 +33,7 @@ pub use database::TestDatabase;
 pub use mutations::for_each_mutation;
 pub use proxy::Proxy;
 pub use server::{DatabaseServer, Durability, PostgresServer};
+pub use sshd::SshServer;
 
 /// How long a test waits for something that should happen at once. Only a failing test pays it.
 pub const DEADLINE: Duration = Duration::from_secs(60);

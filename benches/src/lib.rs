@@ -3,6 +3,7 @@
 //! A benchmark is one module with a clap `Args` and a `run` that returns a [`report::Report`], and
 //! one variant of [`Benchmark`]. One that needs another cache is behind the `peers` feature.
 
+pub mod accounts;
 pub mod child;
 #[cfg(feature = "peers")]
 mod coherence;
@@ -21,6 +22,8 @@ pub mod report;
 mod restart;
 pub mod results;
 pub mod rounds;
+#[cfg(feature = "remote")]
+mod scenario;
 #[cfg(feature = "peers")]
 mod traces;
 pub mod zipf;
@@ -53,6 +56,13 @@ pub enum Command {
     /// One side of `bench growth`.
     #[command(hide = true)]
     GrowthSide(growth::SideArgs),
+    /// Run a server and client processes as scenario files say, and check that no update is lost.
+    #[cfg(feature = "remote")]
+    Scenario(scenario::Args),
+    /// A client of `scenario`.
+    #[cfg(feature = "remote")]
+    #[command(hide = true)]
+    ScenarioClient,
     /// One side of `bench load` or `bench restart`.
     #[command(hide = true)]
     LoadSide(load::SideArgs),
@@ -108,6 +118,10 @@ impl Command {
             Command::Experiment(args) => experiment::run(&args),
             Command::ExperimentJob(args) => args.run(),
             Command::GrowthSide(args) => args.run(),
+            #[cfg(feature = "remote")]
+            Command::Scenario(args) => scenario::run(&args),
+            #[cfg(feature = "remote")]
+            Command::ScenarioClient => scenario::client::run(),
             Command::LoadSide(args) => args.run(),
             #[cfg(feature = "peers")]
             Command::PacedWriter(args) => args.run(),

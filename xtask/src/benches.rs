@@ -20,6 +20,9 @@ pub(crate) fn run(command: &str, Args { arguments }: &Args) -> Result<()> {
     if command == "bench" {
         build.args(["--features", "peers"]);
     }
+    if ["bench", "scenario"].contains(&command) {
+        build.args(["--features", "remote"]);
+    }
     if command == "bench" && arguments.iter().any(|argument| argument == "objects") {
         build.args(["--features", HEAVY_PEER]);
     }

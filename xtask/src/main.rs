@@ -33,6 +33,8 @@ enum Command {
     Bench(benches::Args),
     /// Compare the loading strategies and a plain Diesel load, and write a report.
     Experiment(benches::Args),
+    /// Run a server and clients as scenario files say, and write a report.
+    Scenario(benches::Args),
     /// Fill four wide tables with seeded rows, or remove those rows.
     GenData(benches::Args),
 }
@@ -45,6 +47,7 @@ fn main() -> ExitCode {
         Command::Package(args) => package::run(&args),
         Command::Bench(args) => benches::run("bench", &args),
         Command::Experiment(args) => benches::run("experiment", &args),
+        Command::Scenario(args) => benches::run("scenario", &args),
         Command::GenData(args) => benches::run("gen-data", &args),
     };
     if let Err(error) = &result {

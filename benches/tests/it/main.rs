@@ -4,6 +4,8 @@ mod benchmarks;
 #[cfg(target_os = "linux")]
 mod experiment;
 mod gen_data;
+#[cfg(feature = "remote")]
+mod scenario;
 
 use std::process::Command;
 

@@ -104,6 +104,11 @@ impl Manager {
         self.0.follower.subscriptions()
     }
 
+    /// The least `max_staleness` of the watched caches, if there are any.
+    pub fn tightest_bound(&self) -> Option<Duration> {
+        self.0.follower.tightest_bound()
+    }
+
     /// Passes on word of changes, and says whether every watched cache took its own.
     pub fn deliver(&self, deliveries: &[Delivery]) -> bool {
         self.0.follower.deliver(deliveries)

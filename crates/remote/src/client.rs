@@ -119,8 +119,13 @@ impl Client {
             name: name.into(),
             input: input.clone(),
         })?;
-        result(name, answer)
-            .map_err(|cause| Error::with_cause(cause.kind(), "the operation took effect", cause))
+        result(name, answer).map_err(|cause| {
+            Error::with_cause(
+                ErrorKind::UnknownOutcome,
+                "the operation took effect, but its result cannot be read",
+                cause,
+            )
+        })
     }
 }
 

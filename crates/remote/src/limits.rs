@@ -10,8 +10,6 @@ pub(crate) const REPLY_BYTES: u64 = 1 << 30;
 pub(crate) const BATCH: usize = 10_000;
 /// The most tables that one request may name.
 pub(crate) const TABLES: usize = 1024;
-/// How deep the arguments and results of queries and operations may nest.
-pub(crate) const NESTING: usize = 128;
 /// The most changed keys that ride on one reply, and their size together.
 pub(crate) const NEWS_KEYS: usize = 500;
 pub(crate) const NEWS_BYTES: usize = 64 << 10;

@@ -24,7 +24,7 @@ use crate::limits::{BATCH, TABLES};
 
 pub(crate) const PATH: &str = "/v1/call";
 pub(crate) const CONTENT_TYPE: &str = "application/x-daytank";
-/// Receipts store an [`Outcome`] under this version too.
+/// Receipts store a digest and an [`Outcome`] under this version too.
 const VERSION: u8 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -103,6 +103,8 @@ pub(crate) enum Order {
 pub(crate) struct Attempt {
     /// The same in every attempt at one write.
     pub(crate) receipt: u128,
+    /// Tells apart two requests that were given one receipt by mistake.
+    pub(crate) digest: u64,
     /// Whether an earlier attempt may have arrived, or may yet.
     pub(crate) is_repeat: bool,
 }
@@ -209,7 +211,11 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 impl Attempt {
     /// The first attempt at a new write.
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self { receipt: u128::from(unique()?) << 64 | u128::from(unique()?), is_repeat: false })
+        Ok(Self {
+            receipt: u128::from(unique()?) << 64 | u128::from(unique()?),
+            digest: 0,
+            is_repeat: false,
+        })
     }
 }
 

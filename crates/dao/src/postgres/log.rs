@@ -90,7 +90,10 @@ pub(super) fn poll(conn: &mut Conn, subscriptions: &[Subscription]) -> Result<Ve
         };
         let cursor = Cursor::new(format!("postgres1 {fingerprint} {deletes} {snapshot} {watch}"));
         match from {
-            Some(from) if from.fingerprint == *fingerprint && *lost == Some(0) => {
+            // A cursor may come from a client, which must not choose another table's log with it.
+            Some(from)
+                if from.fingerprint == *fingerprint && from.watch == watch && *lost == Some(0) =>
+            {
                 if *changed == 0 {
                     FeedStatus::Unchanged(cursor)
                 } else {

@@ -47,7 +47,10 @@ fn statuses(conn: &mut Conn, subscriptions: &[Subscription]) -> Result<Option<Ve
     let mut spans = HashMap::new();
     let mut statuses = Vec::new();
     for subscription in subscriptions {
+        let topic = Topic::parse(&subscription.topic);
+        // A cursor may come from a client, which must not choose another table's log with it.
         let known = subscription.cursor.as_ref().and_then(parse);
+        let known = known.filter(|(_, watch)| watch.starts_with(&topic.trigger_prefix()));
         if let Some((from, watch)) = known.filter(|(from, _)| from.schema == head.schema) {
             let changed = match spans.entry(from) {
                 Entry::Occupied(span) => span.into_mut(),
@@ -60,7 +63,6 @@ fn statuses(conn: &mut Conn, subscriptions: &[Subscription]) -> Result<Option<Ve
                 continue;
             }
         }
-        let topic = Topic::parse(&subscription.topic);
         statuses.push(match triggers::installed(conn, &topic)? {
             Some(watch) => FeedStatus::Restarted(cursor(head, &watch)),
             None => topic.unwatched(),

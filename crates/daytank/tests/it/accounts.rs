@@ -17,7 +17,7 @@ diesel::table! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Queryable, Cached)]
+#[derive(Clone, Debug, PartialEq, Queryable, Cached, serde::Serialize, serde::Deserialize)]
 #[daytank(index(account, note))]
 pub(crate) struct Position {
     pub(crate) id: i64,

@@ -7,18 +7,19 @@ use daytank::{Budget, LoadState, Loading, Lru, RemovalCause, TableCache};
 use daytank_testkit::eventually;
 
 use crate::accounts::{HOUR, Position, each_bank, each_loading};
+use crate::routes::{each_route, everywhere};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
 #[test]
 fn answers_larger_than_the_budget_equal_sql() {
-    each_loading(100, |bank, loading| {
+    everywhere(100, |bank, loading| {
         for budget in
             [Budget::entries(0), Budget::entries(8), Budget::bytes(6000), Budget::bytes(1 << 20)]
         {
             let table = bank
                 .open()
-                .table::<Position>()
+                .table()
                 .loading(loading)
                 .chunk_rows(30)
                 .budget(&budget)
@@ -37,15 +38,9 @@ fn answers_larger_than_the_budget_equal_sql() {
 
 #[test]
 fn a_preload_stops_at_the_budget_and_a_table_that_fits_is_complete() {
-    each_bank(500, |bank| {
-        let full = |rows| {
-            bank.open()
-                .table::<Position>()
-                .loading(Loading::Full)
-                .max_entries(rows)
-                .build()
-                .unwrap()
-        };
+    each_route(500, |bank| {
+        let full =
+            |rows| bank.open().table().loading(Loading::Full).max_entries(rows).build().unwrap();
         let (small, exact) = (full(20), full(500));
         assert!(matches!(small.progress().state(), LoadState::BudgetFull));
         assert!(
@@ -61,15 +56,11 @@ fn a_preload_stops_at_the_budget_and_a_table_that_fits_is_complete() {
 
 #[test]
 fn eviction_keeps_a_table_complete_and_bulk_reads_displace_nothing() {
-    each_bank(100, |bank| {
+    each_route(100, |bank| {
         let (budget, evicted) = (Budget::entries(100), Arc::new(Mutex::new(Vec::new())));
         let seen = evicted.clone();
-        let table = bank
-            .open()
-            .table::<Position>()
-            .loading(Loading::Full)
-            .budget(&budget)
-            .policy(Lru::default());
+        let table =
+            bank.open().table().loading(Loading::Full).budget(&budget).policy(Lru::default());
         let table = table
             .on_eviction(move |row, cause| seen.lock().unwrap().push((row.id, cause)))
             .build()
@@ -125,13 +116,13 @@ fn time_to_live_runs_out_however_often_a_row_is_read() {
 
 #[test]
 fn a_listener_may_read_the_cache() {
-    each_bank(30, |bank| {
+    each_route(30, |bank| {
         let (handle, heard) =
             (Arc::new(Mutex::new(None::<TableCache<Position>>)), Arc::new(Mutex::new(0)));
         let (own, count) = (handle.clone(), heard.clone());
         let table = bank
             .open()
-            .table::<Position>()
+            .table()
             .loading(Loading::Lazy)
             .max_entries(8)
             .preload_first_by(Position::BY_NOTE, "third");

@@ -15,6 +15,9 @@ mod objects;
 mod outages;
 mod queries;
 mod reads;
+#[cfg(all(feature = "client", feature = "server"))]
+mod remote;
+mod routes;
 mod snapshots;
 #[cfg(unix)]
 mod storage;

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use daytank::{Budget, Loading, MemoryStore};
 
-use crate::accounts::{Bank, HOUR, Position, each_loading, position};
+use crate::accounts::{HOUR, Position, position};
+use crate::routes::{Route, everywhere};
 
 const KEYS: i64 = 24;
 
 #[test]
 fn the_cache_agrees_with_a_simple_model() {
-    each_loading(KEYS - 6, |bank, loading| {
+    everywhere(KEYS - 6, |bank, loading| {
         for seed in 0..3 {
             println!("seed {seed}");
             run(bank, loading, seed);
@@ -19,17 +20,13 @@ fn the_cache_agrees_with_a_simple_model() {
     });
 }
 
-fn run(bank: &Bank, loading: Loading, seed: u64) {
+fn run(bank: &Route<'_>, loading: Loading, seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed * 100 + loading as u64);
     let (cache, budget, store) =
         (bank.open_by_hand(), Budget::entries(30), Arc::new(MemoryStore::default()));
     let build = || {
-        let table = cache
-            .table::<Position>()
-            .loading(loading)
-            .chunk_rows(5)
-            .max_absent(4)
-            .max_staleness(1000 * HOUR);
+        let table =
+            cache.table().loading(loading).chunk_rows(5).max_absent(4).max_staleness(1000 * HOUR);
         let table = if seed > 0 { table.budget(&budget) } else { table };
         let table = if seed > 1 { table.time_to_live(5 * HOUR) } else { table };
         if loading == Loading::Off { table } else { table.snapshot_store(store.clone()) }

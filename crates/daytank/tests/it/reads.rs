@@ -6,10 +6,11 @@ use daytank::{LoadState, Loading, StatementKind};
 use rayon::prelude::*;
 
 use crate::accounts::{HOUR, Position, each_bank, each_loading, ids};
+use crate::routes::{each_route, everywhere};
 
 #[test]
 fn every_strategy_gives_what_sql_gives_cold_and_warm() {
-    each_loading(40, |bank, loading| {
+    everywhere(40, |bank, loading| {
         let table = bank.table(loading);
         bank.check(&table);
         bank.check(&table);
@@ -38,13 +39,13 @@ fn the_sql_source_conforms_on_dense_and_on_scattered_keys() {
 #[test]
 fn an_empty_table_and_one_that_ends_on_a_chunk_boundary_load() {
     for rows in [0, 14] {
-        each_loading(rows, |bank, loading| bank.check(&bank.table(loading)));
+        everywhere(rows, |bank, loading| bank.check(&bank.table(loading)));
     }
 }
 
 #[test]
 fn unchanged_rows_and_answers_are_shared() {
-    each_bank(20, |bank| {
+    each_route(20, |bank| {
         for loading in [Loading::Full, Loading::Lazy, Loading::KeysFirst, Loading::Background] {
             let table = bank.table(loading);
             let first = table.get(&6).unwrap().unwrap();
@@ -60,7 +61,7 @@ fn unchanged_rows_and_answers_are_shared() {
 
 #[test]
 fn lazy_remembers_keys_index_values_and_absences() {
-    each_bank(20, |bank| {
+    each_route(20, |bank| {
         let table = bank.table(Loading::Lazy);
         assert_eq!(table.stats().statements_run(), 0);
         for _ in 0..2 {
@@ -87,9 +88,8 @@ fn lazy_remembers_keys_index_values_and_absences() {
 
 #[test]
 fn absences_are_remembered_within_their_bound() {
-    each_bank(1, |bank| {
-        let table =
-            bank.open().table::<Position>().loading(Loading::Lazy).max_absent(2).build().unwrap();
+    each_route(1, |bank| {
+        let table = bank.open().table().loading(Loading::Lazy).max_absent(2).build().unwrap();
         for key in [10, 11, 12, 12, 11, 10] {
             assert!(table.get(&key).unwrap().is_none());
         }
@@ -99,7 +99,7 @@ fn absences_are_remembered_within_their_bound() {
 
 #[test]
 fn keys_first_loads_no_row_twice() {
-    each_bank(100, |bank| {
+    each_route(100, |bank| {
         let table = bank.table(Loading::KeysFirst);
         assert_eq!(table.stats().rows_loaded, 0);
         table.reset_stats();
@@ -113,7 +113,7 @@ fn keys_first_loads_no_row_twice() {
 
 #[test]
 fn get_all_joins_the_preload() {
-    each_bank(200, |bank| {
+    each_route(200, |bank| {
         let table = bank.table(Loading::Background);
         assert_eq!(table.get_all().unwrap().len(), 200);
         assert!(table.wait_loaded(HOUR).unwrap());
@@ -171,7 +171,7 @@ fn get_many_goes_past_the_limits_on_bound_values() {
 
 #[test]
 fn a_cold_table_can_be_read_and_written_inside_par_iter() {
-    each_loading(60, |bank, loading| {
+    everywhere(60, |bank, loading| {
         let table = bank.table(loading);
         (1..=16i64).into_par_iter().for_each(|id| {
             let held =

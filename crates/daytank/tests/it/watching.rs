@@ -8,6 +8,7 @@ use daytank_testkit::{Backend, ChildProcess, Role, eventually};
 
 use crate::accounts::{Bank, CREATE, HOUR, Position, each_bank, each_loading, position, watched};
 use crate::failures::assert_error;
+use crate::routes::{each_route, everywhere};
 
 const LOG: &str = "__daytank_changes_v1";
 
@@ -16,10 +17,11 @@ fn follows(
     setup: impl Fn(Backend) -> &'static str,
     scripts: impl Fn(Backend) -> Vec<&'static str>,
 ) {
-    each_bank(20, |bank| {
+    each_route(20, |bank| {
         bank.db.execute(setup(bank.db.backend()));
+        bank.bank.open_by_hand();
         let cache = bank.open_by_hand();
-        let tables = [Loading::Full, Loading::Lazy].map(|loading| watched(&cache, loading));
+        let tables = [Loading::Full, Loading::Lazy].map(|loading| cache.watched(loading));
         for script in scripts(bank.db.backend()) {
             println!("after {script}");
             tables.iter().for_each(|table| bank.check(table));
@@ -55,12 +57,12 @@ fn watching_without_triggers_says_what_to_run() {
 
 #[test]
 fn outside_writes_cost_only_the_changed_rows() {
-    each_loading(40, |bank, loading| {
+    everywhere(40, |bank, loading| {
         let cache = bank.open_by_hand();
-        let table = watched(&cache, loading);
+        let table = cache.watched(loading);
         bank.check(&table);
         table.reset_stats();
-        cache.install_triggers::<Position>().unwrap();
+        bank.bank.open_by_hand();
         bank.db.execute(
             "UPDATE positions SET account = 'a0' WHERE id = 1; UPDATE positions SET id = 42 WHERE id = 2; \
              DELETE FROM positions WHERE id = 3; INSERT INTO positions VALUES (41, 'nobody', 0, NULL, 1)",
@@ -90,9 +92,9 @@ fn another_process_is_followed_without_being_asked() {
 
 #[test]
 fn transactions_that_commit_out_of_order_are_both_seen() {
-    each_bank(3, |bank| {
+    each_route(3, |bank| {
         let cache = bank.open_by_hand();
-        let table = watched(&cache, Loading::Full);
+        let table = cache.watched(Loading::Full);
         let mut slow = bank.db.connect();
         slow.execute("BEGIN; SAVEPOINT inner_one; UPDATE positions SET amount = 1 WHERE id = 1");
         if !bank.is_sqlite() {
@@ -380,9 +382,9 @@ fn verify_reports_differing_keys() {
 
 #[test]
 fn verify_raises_no_false_alarm_under_writes() {
-    each_bank(20, |bank| {
+    each_route(20, |bank| {
         let cache = bank.open_by_hand();
-        let (table, stop) = (watched(&cache, Loading::Full), AtomicBool::new(false));
+        let (table, stop) = (cache.watched(Loading::Full), AtomicBool::new(false));
         let alarms = std::thread::scope(|scope| {
             scope.spawn(|| {
                 while !stop.load(Relaxed) {

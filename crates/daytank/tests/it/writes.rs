@@ -9,9 +9,10 @@ use daytank_testkit::{Backend, ChildProcess, Role, TestDatabase, backends};
 use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
 
-use crate::accounts::{Bank, Position, each_bank, each_loading, ids, position};
+use crate::accounts::{Bank, Position, each_bank, ids, position};
 use crate::failures::assert_error;
 use crate::models::serial;
+use crate::routes::{each_route, everywhere};
 
 diesel::table! { fees (id) { id -> Integer, amount -> Numeric, kind -> Text, edits -> Integer } }
 
@@ -60,7 +61,7 @@ pub(crate) fn own_sql(
 
 #[test]
 fn every_write_is_seen_at_once() {
-    each_loading(20, |bank, loading| {
+    everywhere(20, |bank, loading| {
         let table = bank.table(loading);
         table.insert(&position(21, "nobody", 1)).unwrap();
         bank.check(&table);
@@ -92,7 +93,7 @@ fn every_write_is_seen_at_once() {
 
 #[test]
 fn a_row_that_moves_is_listed_only_where_it_is() {
-    each_loading(10, |bank, loading| {
+    everywhere(10, |bank, loading| {
         let table = bank.table(loading);
         let lists = || {
             ["a1", "b", "c"]
@@ -127,7 +128,7 @@ fn the_cache_holds_what_the_database_stored() {
 
 #[test]
 fn a_failed_batch_changes_nothing() {
-    each_bank(3, |bank| {
+    each_route(3, |bank| {
         let table = bank.table(Loading::Full);
         let before = bank.truth();
         assert_error(
@@ -155,7 +156,7 @@ fn a_failed_batch_changes_nothing() {
 
 #[test]
 fn a_stale_write_conflicts_and_update_retries() {
-    each_bank(3, |bank| {
+    each_route(3, |bank| {
         let table = bank.table(Loading::Full);
         let bump =
             || bank.db.execute("UPDATE positions SET amount = amount + 100, version = version + 1");
@@ -179,7 +180,7 @@ fn a_stale_write_conflicts_and_update_retries() {
 
 #[test]
 fn a_write_based_on_a_row_that_was_made_again_conflicts() {
-    each_bank(3, |bank| {
+    each_route(3, |bank| {
         let (ours, theirs) = (bank.table(Loading::Full), bank.table(Loading::Lazy));
         for _ in 0..2 {
             let stale = (*ours.get(&1).unwrap().unwrap()).clone();

@@ -97,6 +97,11 @@ impl Follower {
         self.core.iter().flat_map(|core| core.living()).map(|each| subscription(&*each)).collect()
     }
 
+    pub(crate) fn tightest_bound(&self) -> Option<Duration> {
+        let watchers = self.core.iter().flat_map(|core| core.living());
+        watchers.filter_map(|watcher| watcher.lease().max_staleness()).min()
+    }
+
     /// Says whether every watcher took a status. Nothing is taken during a poll: that can be slow,
     /// and whatever is left out here comes again.
     pub(crate) fn deliver(&self, deliveries: &[Delivery]) -> bool {

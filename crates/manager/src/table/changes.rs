@@ -37,7 +37,7 @@ impl<R: Row> Engine<R> {
             self.limit_dirt(&mut state);
             drop((state, old));
         }
-        self.tell_listeners(Some(keys));
+        self.tell_listeners(Some(keys), false);
     }
 
     /// Lets keys be cached again once their commit has had time to land.
@@ -82,7 +82,7 @@ impl<R: Row> Engine<R> {
         let old = self.rows.clear();
         self.report_use(&state);
         drop((state, old));
-        self.tell_listeners(None);
+        self.tell_listeners(None, false);
     }
 }
 

@@ -101,7 +101,7 @@ impl<R: Row> PendingRows<R> {
         }
         engine.report_use(&state);
         drop((state, old));
-        engine.tell_listeners(Some(&self.keys()));
+        engine.tell_listeners(Some(&self.keys()), true);
     }
 }
 

@@ -17,8 +17,9 @@ use crate::{Manager, Transaction};
 
 /// Hears of each change to a table cache once reads show it, and before the lease that covers it.
 pub trait KeyListener<K>: Send + Sync + 'static {
-    /// These keys changed, or with `None`, any may have. No lock of the cache is held.
-    fn changed(&self, keys: Option<&[K]>);
+    /// These keys changed, or with `None`, any may have. `written` says that this thread has just
+    /// committed them through this very cache. No lock of the cache is held.
+    fn changed(&self, keys: Option<&[K]>, written: bool);
 }
 
 /// A table cache, as a server passes it on.
@@ -168,9 +169,9 @@ impl<R: Row> Relay<R> {
 }
 
 impl<R: Row> Engine<R> {
-    pub(super) fn tell_listeners(&self, keys: Option<&[R::Key]>) {
+    pub(super) fn tell_listeners(&self, keys: Option<&[R::Key]>, written: bool) {
         let listeners: Vec<_> = self.listeners.read().iter().filter_map(Weak::upgrade).collect();
-        listeners.iter().for_each(|listener| listener.changed(keys));
+        listeners.iter().for_each(|listener| listener.changed(keys, written));
     }
 }
 

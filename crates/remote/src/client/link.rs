@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use daytank_manager::{Delivery, Manager};
-use daytank_model::{Error, ErrorKind, Result, Subscription};
-use parking_lot::Mutex;
+use daytank_model::{ErrorKind, Result, Subscription};
+use parking_lot::Once;
 
 use super::feed::{delivery, is_partial};
 use super::servers::{Exchange, Servers};
@@ -21,13 +21,12 @@ pub(super) struct Link {
     servers: Arc<Servers>,
     pub(super) manager: Manager,
     pub(super) max_staleness: Duration,
-    /// The tightest bound of any table so far. It is set once the long polls have begun.
-    tightest: Mutex<Option<Duration>>,
+    listener: Once,
 }
 
 impl Link {
     pub(super) fn new(servers: Arc<Servers>, manager: Manager, max_staleness: Duration) -> Self {
-        Self { servers, manager, max_staleness, tightest: Mutex::new(None) }
+        Self { servers, manager, max_staleness, listener: Once::new() }
     }
 
     pub(super) fn read(&self, call: Call) -> Result<Answer> {
@@ -64,23 +63,16 @@ impl Link {
         }
     }
 
-    /// Keeps leases of this length alive, for as long as the client is in use.
-    pub(super) fn keep_within(self: &Arc<Self>, bound: Duration) {
-        let mut tightest = self.tightest.lock();
-        if tightest.is_none() {
-            let link = Arc::downgrade(self);
-            let spawned = std::thread::Builder::new()
-                .name("daytank-listener".into())
-                .spawn(move || listen(&link));
-            if let Err(cause) = spawned {
+    /// Starts the long polls, which go on for as long as the client is in use.
+    pub(super) fn start_listening(self: &Arc<Self>) {
+        self.listener.call_once(|| {
+            let (link, thread) = (Arc::downgrade(self), std::thread::Builder::new());
+            if let Err(cause) = thread.name("daytank-listener".into()).spawn(move || listen(&link))
+            {
                 // Leases then lapse between calls, which costs speed alone.
-                return log::error!(
-                    "{}",
-                    Error::with_cause(ErrorKind::Unavailable, "cannot start a thread", cause)
-                );
+                log::error!("cannot start the thread for long polls: {cause}");
             }
-        }
-        *tightest = Some(tightest.map_or(bound, |known| known.min(bound)));
+        });
     }
 
     fn deliver(&self, following: Vec<Subscription>, exchange: Exchange) -> (Outcome, bool) {
@@ -103,10 +95,9 @@ impl Link {
     fn listen_once(&self) -> Option<Duration> {
         let following = self.manager.subscriptions();
         // A quarter of the bound leaves time for a reply to be overtaken, or for one to be lost.
-        let held = self.tightest.lock().map_or(LONG_POLL, |bound| LONG_POLL.min(bound / 4));
-        if following.is_empty() {
-            return Some(held.min(5 * PAUSE));
-        }
+        let Some(held) = self.manager.tightest_bound().map(|bound| LONG_POLL.min(bound / 4)) else {
+            return Some(5 * PAUSE);
+        };
         let exchange =
             self.servers.read(Call::Listen { millis: held.as_millis() as u64 }, &following);
         if let Err(fault) = &exchange.outcome {

@@ -11,7 +11,7 @@ use daytank_model::{
 
 use super::link::Link;
 use super::{micros, unexpected};
-use crate::limits::{self, BATCH};
+use crate::limits::{self, BATCH, TABLES};
 use crate::wire::{Answer, Batch, Bytes, Call, Fault, Model, Order, Read, Verb, Written};
 
 pub(super) struct RemoteTable<R: Row> {
@@ -28,6 +28,12 @@ impl<R: Row> RemoteTable<R> {
         snapshot_store: Option<OpenStore>,
     ) -> Result<TableParts<R>> {
         let model = Model::<R>::new(name)?;
+        if link.manager.subscriptions().len() >= TABLES {
+            return Err(Error::new(
+                ErrorKind::Configuration,
+                format!("a client may have {TABLES} near caches at most"),
+            ));
+        }
         let described =
             link.read(Call::Describe { topic: model.topic.as_str().into() }).map_err(|error| {
                 match error.kind() {
@@ -39,6 +45,7 @@ impl<R: Row> RemoteTable<R> {
                 }
             });
         let Answer::Table { order, source } = described? else { return Err(unexpected()) };
+        link.start_listening();
         let fingerprint = format!("remote {} {source:x}", model.topic);
         let table = Arc::new(Self { link, model, order, max_staleness: OnceLock::new() });
         let mut parts = TableParts::new(table.clone());
@@ -162,7 +169,7 @@ impl<R: Row> RowSource<R> for RemoteTable<R> {
     }
 
     fn allow_staleness(&self, bound: Duration) {
-        self.link.keep_within(*self.max_staleness.get_or_init(|| bound));
+        self.max_staleness.get_or_init(|| bound);
     }
 
     fn max_keys(&self) -> usize {

@@ -107,7 +107,7 @@ impl Transport {
             )
             .into(),
         };
-        Err(Failure { fault, may_have_run: status.is_server_error() })
+        Err(Failure { fault, may_have_run: status.is_server_error() && body["applied"] != false })
     }
 }
 
@@ -125,7 +125,11 @@ pub(super) fn endpoint(url: &str) -> Result<Uri> {
 
 fn failure(server: &Uri, cause: ureq::Error) -> Failure {
     let never_sent = match &cause {
-        ureq::Error::Io(cause) => matches!(cause.kind(), ConnectionRefused),
+        ureq::Error::Io(cause) => {
+            let tls = cause.get_ref().and_then(|inner| inner.downcast_ref());
+            cause.kind() == ConnectionRefused
+                || matches!(tls, Some(rustls::Error::InvalidCertificate(_)))
+        }
         ureq::Error::Timeout(step) => matches!(step, Timeout::Resolve | Timeout::Connect),
         other => matches!(other, ureq::Error::HostNotFound | ureq::Error::ConnectionFailed),
     };

@@ -28,6 +28,7 @@ pub struct ServerBuilder {
     timeout: Duration,
     max_connections: usize,
     changed: watch::Sender<()>,
+    takes_writes: bool,
 }
 
 impl ServerBuilder {
@@ -44,6 +45,7 @@ impl ServerBuilder {
             timeout: Duration::from_secs(30),
             max_connections: 4096,
             changed: watch::Sender::new(()),
+            takes_writes: false,
         }
     }
 
@@ -55,6 +57,7 @@ impl ServerBuilder {
             + DeserializeOwned,
     {
         let table = Table::new(self.host.manager(), table, access, self.changed.clone());
+        self.takes_writes |= access == Access::ReadWrite;
         self.tables.push(table.map(|table| Arc::new(table) as _));
         self
     }
@@ -82,6 +85,7 @@ impl ServerBuilder {
         let run: Operation = Box::new(move |transaction, format, input| {
             format.encode(&operation(transaction, format.decode(input, &what)?)?)
         });
+        self.takes_writes = true;
         self.operations.push((name.to_owned(), run));
         self
     }
@@ -128,6 +132,11 @@ impl ServerBuilder {
                 ErrorKind::Configuration,
                 "max_connections must be between 1 and 1,000,000",
             ));
+        }
+        // Creating the table resets every cache on SQLite, which is best done before any client comes.
+        // If it fails, each write tries again and reports why.
+        if self.takes_writes {
+            let _ = self.host.receipts().maintain(0);
         }
         Ok(Server(Arc::new(Core {
             host: self.host,

@@ -8,10 +8,11 @@ use daytank_model::row_codec::Packer;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
-use crate::limits::{NEWS_BYTES, NEWS_KEYS};
+use crate::limits::{BATCH, NEWS_BYTES, NEWS_KEYS};
 
-/// A client that is further behind than this drops the table.
-const MAX_KEYS: usize = 10_000;
+/// A client that is further behind than this drops the table. A write is recorded twice: at its
+/// commit, and from the log.
+const MAX_KEYS: usize = 4 * BATCH;
 const MAX_BYTES: usize = 4 << 20;
 
 thread_local! {
@@ -100,8 +101,7 @@ impl Journal {
     }
 
     /// With `None`, every reader is left behind.
-    fn append(&self, keys: Option<Vec<Box<[u8]>>>) {
-        let author = AUTHOR.get();
+    fn append(&self, keys: Option<Vec<Box<[u8]>>>, author: Option<u64>) {
         let mut entries = self.entries.write();
         let Some(keys) = keys else {
             *entries = Entries {
@@ -128,7 +128,7 @@ impl Journal {
 }
 
 impl<K: 'static> KeyListener<K> for Recorder<K> {
-    fn changed(&self, keys: Option<&[K]>) {
+    fn changed(&self, keys: Option<&[K]>, written: bool) {
         let pack = |key| {
             self.packer
                 .pack_all([key])
@@ -137,7 +137,9 @@ impl<K: 'static> KeyListener<K> for Recorder<K> {
                 .map(Vec::into)
         };
         let keys = keys.filter(|keys| keys.len() <= MAX_KEYS);
-        self.journal.append(keys.and_then(|keys| keys.iter().map(pack).collect()));
+        // The author's thread may also poll the log, and what it finds there is news to everybody.
+        let author = AUTHOR.get().filter(|_| written);
+        self.journal.append(keys.and_then(|keys| keys.iter().map(pack).collect()), author);
     }
 }
 
@@ -152,4 +154,26 @@ impl Room {
         }
         fits
     }
+}
+
+#[test]
+fn a_page_is_capped_and_a_reader_that_the_journal_has_passed_gets_none() {
+    let journal = Journal::new(watch::Sender::new(()));
+    let append = |count: usize, size: usize| {
+        let key = |number: usize| format!("{number:size$}").into_bytes().into();
+        journal.append(Some((0..count).map(key).collect()), None);
+    };
+    let read =
+        |start| journal.read(start, None, &mut { Room::REPLY }).map(|page| (page.end, page.more));
+    append(600, 4);
+    append(100, 1024);
+    assert_eq!(
+        [0, 600, 664, 701].map(read),
+        [Some((500, true)), Some((664, true)), Some((700, false)), None]
+    );
+    append(MAX_KEYS - 699, 4);
+    assert_eq!([0, 1].map(read), [None, Some((501, true))]);
+    let end = journal.end();
+    journal.append(None, None);
+    assert_eq!(read(end), None);
 }

@@ -9,12 +9,13 @@ use axum::{Extension, Json, Router};
 use daytank_model::{Error, ErrorKind, Result};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 
 use super::calls::{named, unknown};
+use super::once::reused;
 use super::routes::{Admitted, Refusal};
 use crate::limits::{self, BATCH};
-use crate::wire::{Answer, Attempt, Batch, Fault, Format, Verb};
+use crate::wire::{Answer, Attempt, Batch, Format, Verb};
 
 type Reply<T = Json<Value>> = Result<T, Refusal>;
 type In = Extension<Admitted>;
@@ -124,13 +125,14 @@ fn write(it: &Admitted, headers: &HeaderMap) -> Reply<Value> {
             Ok(tables.into())
         }
         Ok(_) => Err(reused().into()),
-        Err(Fault { conflict: Some((at, row)), kind, message, .. }) => {
-            let mut refusal = Refusal::from(Fault::new(&kind, &message));
-            refusal.body["current"] =
-                table(at.into())?.unpack(&row.unwrap_or_default())?.pop().into();
+        Err(mut fault) => {
+            let (conflict, mut refusal) = (fault.conflict.take(), Refusal::from(fault));
+            if let Some((at, row)) = conflict {
+                refusal.body["current"] =
+                    table(at.into())?.unpack(&row.unwrap_or_default())?.pop().into();
+            }
             Err(refusal)
         }
-        Err(fault) => Err(fault.into()),
     }
 }
 
@@ -155,17 +157,11 @@ fn parse_batch(it: &Admitted) -> Result<Batch> {
     Ok(batch)
 }
 
-/// A request is a repeat if its key, its route and its body are all the same.
+/// A key stands for one request: the same route, with the same bytes in its body.
 fn attempt(headers: &HeaderMap, route: &str, it: &Admitted) -> Result<Attempt> {
-    let Some(key) = headers.get("idempotency-key") else {
-        return Attempt::new();
-    };
-    let mut hash = Xxh3::new();
-    for part in [key.as_bytes(), route.as_bytes(), &it.body] {
-        hash.update(&(part.len() as u64).to_le_bytes());
-        hash.update(part);
-    }
-    Ok(Attempt { receipt: hash.digest128(), is_repeat: true })
+    let Some(key) = headers.get("idempotency-key") else { return Attempt::new() };
+    let digest = xxh3_64_with_seed(&it.body, xxh3_64(route.as_bytes()));
+    Ok(Attempt { receipt: xxh3_128(key.as_bytes()), digest, is_repeat: true })
 }
 
 /// An empty body stands for no argument.
@@ -183,8 +179,4 @@ fn not_found(error: Error) -> Refusal {
 
 fn invalid(message: String) -> Error {
     Error::new(ErrorKind::InvalidArgument, message)
-}
-
-fn reused() -> Error {
-    invalid("the idempotency key belongs to another request".into())
 }

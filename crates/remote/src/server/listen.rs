@@ -22,8 +22,8 @@ use tokio_io_timeout::TimeoutStream;
 use super::{Core, routes};
 
 const TOO_MANY: &[u8] =
-    b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 71\r\n\r\n\
-    {\"error\":\"unavailable\",\"message\":\"the server has too many connections\"}";
+    b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 87\r\n\r\n\
+    {\"applied\":false,\"error\":\"unavailable\",\"message\":\"the server has too many connections\"}";
 
 /// A server that is listening. Dropping it shuts it down.
 #[derive(Debug)]

@@ -22,14 +22,14 @@ impl<K: Clone + Ord> Listing<K> {
         Self(Mutex::new(None))
     }
 
-    /// Callers wait for the one that lists the table afresh, since they would do the same.
+    /// Good only under a lease. Callers wait for the one that lists the table afresh, since they would do the same.
     pub(super) fn keys<R: Row<Key = K>>(
         &self,
         relay: &Relay<R>,
         recorder: &Recorder<K>,
     ) -> Result<Keys<K>> {
         let mut known = self.0.lock();
-        if let Some((listed, position)) = known.as_ref().filter(|_| relay.is_leased())
+        if let Some((listed, position)) = &*known
             && let Some(page) = recorder.journal.read(*position, None, &mut { Room::ANY })
         {
             let changed = recorder.packer.unpack_all(&page.keys).collect::<Result<_>>()?;
@@ -37,7 +37,7 @@ impl<K: Clone + Ord> Listing<K> {
         }
         let position = recorder.journal.end();
         let listed: Arc<[K]> = relay.table().get_all()?.iter().map(|row| row.key()).collect();
-        *known = relay.is_unbounded().then(|| (listed.clone(), position));
+        *known = Some((listed.clone(), position));
         Ok(Keys { listed, changed: Vec::new() })
     }
 }
@@ -57,10 +57,7 @@ impl<K: Clone + Ord> Keys<K> {
     pub(super) fn within(mut self, range: &KeyRange<K>) -> Vec<K> {
         let start = self.count_through(range.after.as_ref()).unwrap_or(0);
         let end = self.count_through(range.through.as_ref()).unwrap_or(self.len()).max(start);
-        self.changed.retain(|key| {
-            range.after.as_ref().is_none_or(|after| key > after)
-                && range.through.as_ref().is_none_or(|through| key <= through)
-        });
+        self.changed.retain(|key| is_within(key, range));
         let mut keys = [&self.listed[start..end], &self.changed].concat();
         keys.sort();
         keys.dedup();
@@ -70,4 +67,9 @@ impl<K: Clone + Ord> Keys<K> {
     fn count_through(&self, key: Option<&K>) -> Option<usize> {
         key.map(|key| self.listed.partition_point(|listed| listed <= key))
     }
+}
+
+pub(super) fn is_within<K: Ord>(key: &K, range: &KeyRange<K>) -> bool {
+    range.after.as_ref().is_none_or(|after| key > after)
+        && range.through.as_ref().is_none_or(|through| key <= through)
 }

@@ -92,7 +92,12 @@ impl Core {
         outcome: &Outcome,
     ) -> Result<()> {
         let expires = self.host.manager().clock().unix_millis() + RECEIPT_LIFE.as_millis() as u64;
-        self.host.receipts().record(transaction, attempt.receipt, wire::encode(outcome)?, expires)
+        self.host.receipts().record(
+            transaction,
+            attempt.receipt,
+            wire::encode(&(attempt.digest, outcome))?,
+            expires,
+        )
     }
 
     /// The commit may have been another server's, so this one's caches catch up before it answers.
@@ -101,7 +106,8 @@ impl Core {
         if self.host.manager().sync().is_err() {
             self.host.manager().invalidate_all();
         }
-        wire::decode(&outcome).map(Some)
+        let (digest, outcome): (u64, Outcome) = wire::decode(&outcome)?;
+        Ok(Some(if digest == attempt.digest { outcome } else { Err(reused().into()) }))
     }
 
     /// The first write waits for the table to be there. Later ones leave pruning to another thread.
@@ -122,4 +128,8 @@ impl Core {
         }
         Ok(())
     }
+}
+
+pub(super) fn reused() -> Error {
+    Error::new(ErrorKind::InvalidArgument, "the idempotency key was used for a different request")
 }

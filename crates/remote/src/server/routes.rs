@@ -65,7 +65,7 @@ async fn guard(
         Ok(request) => next.run(request).await,
         Err(refusal) => {
             core.refusals.fetch_add(1, Relaxed);
-            refusal.into_response()
+            refusal.unapplied().into_response()
         }
     }
 }
@@ -184,13 +184,21 @@ impl Refusal {
     pub(super) fn new(status: StatusCode, error: Error) -> Self {
         Self { status, ..error.into() }
     }
+
+    /// Says that the request had no effect and will have none, which a 5xx leaves open.
+    fn unapplied(mut self) -> Self {
+        self.body["applied"] = false.into();
+        self
+    }
 }
 
 impl From<Fault> for Refusal {
     fn from(fault: Fault) -> Self {
         let status =
             StatusCode::from_u16(fault.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        Self { status, body: json!({"error": *fault.kind, "message": *fault.message}) }
+        let refusal =
+            Self { status, body: json!({"error": *fault.kind, "message": *fault.message}) };
+        if fault.is_final { refusal.unapplied() } else { refusal }
     }
 }
 

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::gate::Access;
 use super::journal::{Journal, Recorder};
-use super::listing::{Keys, Listing};
+use super::listing::{Keys, Listing, is_within};
 use super::table_json::Json;
 use crate::limits::BATCH;
 use crate::wire::{Answer, Bytes, Model, Order, Read, Verb, Written};
@@ -84,6 +84,8 @@ impl<R: Row> Table<R> {
         rows: usize,
     ) -> Result<Option<R::Key>> {
         match order {
+            // Each range would have to list the whole table again, so there is only one.
+            Order::Rust if !self.has_listing() => Ok(None),
             Order::Rust => Ok(self.keys()?.split(after, rows)),
             Order::Database => self.relay.source().split(after, rows),
         }
@@ -91,9 +93,17 @@ impl<R: Row> Table<R> {
 
     pub(super) fn range(&self, order: Order, range: &KeyRange<R::Key>) -> Result<Vec<Arc<R>>> {
         match order {
+            Order::Rust if !self.has_listing() => {
+                let rows = self.relay.table().get_all()?;
+                Ok(rows.iter().filter(|row| is_within(&row.key(), range)).cloned().collect())
+            }
             Order::Rust => self.rows(&self.keys()?.within(range)),
             Order::Database => self.relay.select(Selection::Range(range)),
         }
+    }
+
+    fn has_listing(&self) -> bool {
+        self.relay.is_unbounded() && self.relay.is_leased()
     }
 
     fn keys(&self) -> Result<Keys<R::Key>> {
@@ -197,9 +207,7 @@ where
                     rows(&self.range(*order, &range)?)
                 }
             }
-            Read::Estimate if self.relay.is_unbounded() => {
-                Ok(Answer::Count(self.keys()?.len() as u64))
-            }
+            Read::Estimate if self.has_listing() => Ok(Answer::Count(self.keys()?.len() as u64)),
             Read::Estimate => {
                 Ok(self.relay.source().estimate_rows().map_or(Answer::Nothing, Answer::Count))
             }

@@ -3,16 +3,14 @@
 
 use std::any::type_name;
 
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_model::{Bounded, Error, ErrorKind, Result};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
-
-use crate::limits::NESTING;
+use serde::de::{DeserializeOwned, DeserializeSeed};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Format {
     MessagePack,
-    /// Its parser has the same limit on nesting built in.
+    /// Its parser limits nesting by itself.
     Json,
 }
 
@@ -44,15 +42,14 @@ impl Format {
             Self::MessagePack => {
                 let mut reader =
                     rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-                reader.set_max_depth(NESTING);
-                T::deserialize(&mut reader).map_err(|_| String::new())
+                Bounded::new(bytes).deserialize(&mut reader).map_err(|_| String::new())
             }
         };
         value.map_err(|detail| {
             let name = super::topic::without_paths(type_name::<T>());
             Error::new(
                 ErrorKind::Encoding,
-                format!("{what} must be a {name}, nested at most {NESTING} deep{detail}"),
+                format!("{what} must be a {name}, and not nested too deeply{detail}"),
             )
         })
     }

@@ -6,7 +6,7 @@ use super::*;
 
 fn samples() -> Vec<Vec<u8>> {
     let (text, bytes) = (|| Text::from("accounts\0ab"), || Bytes(vec![7; 20]));
-    let attempt = Attempt { receipt: u128::MAX / 3, is_repeat: true };
+    let attempt = Attempt { receipt: u128::MAX / 3, digest: 4, is_repeat: true };
     let batch = Batch { topics: vec![text()], steps: vec![(0, Verb::Save, bytes()); 3] };
     let read =
         Read::Range { order: Order::Rust, after: Some(bytes()), through: None, outlines: true };
@@ -75,6 +75,11 @@ fn damaged_messages_neither_panic_nor_allocate_much() {
 #[test]
 fn deep_nesting_and_long_lists_are_refused() {
     assert!(Format::MessagePack.decode::<Value>(&[0x91; 100_000], "it").is_err());
+    #[derive(Deserialize)]
+    enum Filter {
+        Not(#[expect(dead_code)] Box<Filter>),
+    }
+    assert!(Format::MessagePack.decode::<Filter>(&b"\x81\xa3Not".repeat(200_000), "it").is_err());
     assert!(Format::Json.decode::<Value>(&[b'['; 100_000], "it").is_err());
     let batch = |steps| {
         encode(&Batch { topics: Vec::new(), steps: vec![(0, Verb::Save, Bytes::default()); steps] })

@@ -5,7 +5,7 @@ mod dependencies;
 
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use self::archives::Archives;
 use crate::project::{Project, quote};
@@ -55,15 +55,18 @@ fn run_from_git(workspace: &Workspace) -> Result<()> {
 
 /// In the workspace, one crate's features and test dependencies would make up for another's.
 fn check_features_alone(workspace: &Workspace, archives: &Archives<'_>) -> Result<()> {
+    let mut failed = Vec::new();
     for library in archives.libraries() {
         for features in library.features.chunks(1).chain([&[][..]]) {
             eprintln!("{} with the features {features:?}", library.name);
             let dependency = archives.dependency(library, features);
             let project = user_of(workspace, &dependency, &archives.patches())?;
-            cargo::run(&mut project.cargo("check --quiet"))
-                .with_context(|| format!("checking {} with only {features:?}", library.name))?;
+            if cargo::run(&mut project.cargo("check --quiet")).is_err() {
+                failed.push((&library.name, features));
+            }
         }
     }
+    ensure!(failed.is_empty(), "these do not build alone: {failed:?}");
     Ok(())
 }
 

@@ -93,8 +93,25 @@ impl ChildProcess {
         assert!(status.success(), "the child `{}` failed: {status}", self.role);
     }
 
+    /// Stops every thread of the child, until what this returns is dropped.
+    pub fn pause(&self) -> impl Drop + use<> {
+        struct Pause(u32);
+        impl Drop for Pause {
+            fn drop(&mut self) {
+                signal(self.0, "CONT");
+            }
+        }
+        assert!(signal(self.process.id(), "STOP"), "the child `{}` is gone", self.role);
+        Pause(self.process.id())
+    }
+
     /// Kills the child, with no chance to clean up, and waits until it is gone.
     pub fn kill(self) {}
+}
+
+fn signal(process: u32, name: &str) -> bool {
+    let status = Command::new("sh").arg("-c").arg(format!("kill -{name} {process}")).status();
+    status.is_ok_and(|status| status.success())
 }
 
 impl Drop for ChildProcess {

@@ -19,6 +19,7 @@ mod connection;
 mod database;
 mod mutations;
 mod proxy;
+mod redis;
 mod server;
 mod sshd;
 
@@ -26,6 +27,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+pub use self::redis::{RedisCluster, RedisServer, has_redis};
 pub use backend::{Backend, backends};
 pub use child::{ChildProcess, Role};
 pub use connection::TestConnection;

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{
-    Error, ErrorKind, MAX_KEY_BYTES, MAX_VALUE_BYTES, ObjectChange, ObjectMeta, ObjectStore,
-    ObjectSummary, Result, SetControl, StoreOrder, StoreUsage, StoredObject,
+    Error, ErrorKind, ObjectChange, ObjectMeta, ObjectStore, ObjectSummary, Result, SetControl,
+    StoreOrder, StoreUsage, StoredObject,
 };
 
 use self::dialect::StoreDialect;
@@ -66,7 +66,7 @@ impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
     }
 
     fn write(&self, set: &str, changes: &[ObjectChange<'_>]) -> Result<StoreUsage> {
-        changes.iter().try_for_each(check)?;
+        changes.iter().try_for_each(ObjectChange::check_size)?;
         self.change(set, None, steps(set, changes)).map(Option::unwrap_or_default)
     }
 
@@ -168,18 +168,6 @@ fn apply<'a, DB: StoreDialect>(
         displaced.bytes += count(bytes);
     }
     Ok(Some(displaced))
-}
-
-fn check(change: &ObjectChange<'_>) -> Result<()> {
-    let is_large =
-        matches!(change, ObjectChange::Put(_, value, _) if value.len() > MAX_VALUE_BYTES);
-    if is_large || change.key().len() > MAX_KEY_BYTES {
-        let message = format!(
-            "a key may have {MAX_KEY_BYTES} bytes at most, and a value {MAX_VALUE_BYTES} bytes"
-        );
-        return Err(Error::new(ErrorKind::InvalidArgument, message));
-    }
-    Ok(())
 }
 
 fn meta(accesses: i64, used_at: i64, expires_at: Option<i64>) -> ObjectMeta {

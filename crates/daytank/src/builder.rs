@@ -37,8 +37,8 @@ impl DaytankBuilder {
         self.connect(move |settings| Database::from_pool(pool, settings))
     }
 
-    /// Opens at most this many pooled connections, and one more to follow the change log. The
-    /// default is 10.
+    /// Opens at most this many pooled connections, and one more each to follow the change log
+    /// and to renew the leases of object caches. The default is 10.
     pub fn pool_size(mut self, connections: u32) -> Self {
         self.connections.pool_size = connections;
         self

@@ -4,6 +4,7 @@ mod caches;
 mod database;
 mod properties;
 mod setting;
+mod stores;
 mod text;
 mod toml_file;
 

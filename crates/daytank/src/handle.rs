@@ -55,6 +55,7 @@ impl Daytank {
     /// Starts to build a cache of a model's table.
     pub fn table<R: Cached>(&self) -> TableBuilder<R> {
         let (database, snapshot_file) = (self.database.clone(), self.snapshot_file.clone());
+        let config = self.config.clone();
         let builder = self.manager.table(move || {
             let access = database.table::<R>()?;
             let mut parts = TableParts::new(access.source);
@@ -62,7 +63,10 @@ impl Daytank {
             parts.keys = Some(access.keys);
             parts.identity = access.identity;
             parts.fingerprint = access.fingerprint;
-            parts.snapshot_store = Some(Box::new(move || snapshot_file.open()));
+            let named = config.snapshot_store_of(R::TABLE)?.cloned();
+            parts.snapshot_store = Some(Box::new(move || {
+                named.as_ref().map_or_else(|| snapshot_file.open(), |store| store.get(&database))
+            }));
             Ok(parts)
         });
         self.config.apply_to_table(builder)

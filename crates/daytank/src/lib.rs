@@ -68,6 +68,8 @@ pub use daytank_model::{
     StoreUsage, StoredObject, check_object_store,
 };
 pub use daytank_model::{LogEntry, LogPosition, SetControl, Tenure, WriteGuard, Written};
+#[cfg(feature = "redis")]
+pub use daytank_redis::{RedisStore, RedisStoreBuilder, redis_store};
 #[cfg(feature = "server")]
 pub use daytank_remote::{Access, RunningServer, Server};
 #[cfg(feature = "client")]

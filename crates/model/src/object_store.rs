@@ -1,6 +1,6 @@
 use std::collections::BinaryHeap;
 
-use crate::{Result, SetControl};
+use crate::{Error, ErrorKind, Result, SetControl};
 
 /// Keeps byte values under string keys, in named sets that are isolated from each other.
 ///
@@ -154,6 +154,18 @@ impl<'a> ObjectChange<'a> {
         match *self {
             Self::Put(key, ..) | Self::Touch(key, _) | Self::Remove(key) => key,
         }
+    }
+
+    /// Refuses a key or a value that is past its limit.
+    pub fn check_size(&self) -> Result<()> {
+        let is_large = matches!(self, Self::Put(_, value, _) if value.len() > MAX_VALUE_BYTES);
+        if is_large || self.key().len() > MAX_KEY_BYTES {
+            let message = format!(
+                "a key may have {MAX_KEY_BYTES} bytes at most, and a value {MAX_VALUE_BYTES} bytes"
+            );
+            return Err(Error::new(ErrorKind::InvalidArgument, message));
+        }
+        Ok(())
     }
 }
 

@@ -11,7 +11,7 @@ use daytank_model::{
 
 use super::dialect::StoreDialect;
 use super::statements::{self, SETS, number};
-use super::{SqlStore, apply, check, count, fence, meta, steps};
+use super::{SqlStore, apply, count, fence, meta, steps};
 use crate::connection::Transaction;
 use crate::sql::Sql;
 
@@ -79,7 +79,7 @@ impl<DB: StoreDialect> SetControl for SqlStore<DB> {
         guard: WriteGuard,
         changes: &[ObjectChange<'_>],
     ) -> Result<Option<Written>> {
-        changes.iter().try_for_each(check)?;
+        changes.iter().try_for_each(ObjectChange::check_size)?;
         let mut written = Written::default();
         if guard.since.is_none() && guard.stamp.is_none() && !changes.is_empty() {
             let displaced = self.change(set, Some(guard.term), steps(set, changes))?;

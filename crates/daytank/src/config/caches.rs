@@ -52,6 +52,7 @@ pub(super) struct TableConfig {
     serve_stale_for: Option<Duration>,
     snapshots: bool,
     snapshot_every: Option<Duration>,
+    snapshot_store: Option<Setting>,
 }
 
 #[derive(Clone, Default)]
@@ -86,7 +87,8 @@ impl Config {
         pass_on_memory!(builder, table.memory, self);
         pass_on!(builder, table; loading, chunk_rows, preload_threads, max_absent);
         pass_on!(builder, table; max_staleness, serve_stale_for, snapshot_every);
-        let builder = if table.snapshots { builder.snapshots() } else { builder };
+        let keeps_snapshots = table.snapshots || table.snapshot_store.is_some();
+        let builder = if keeps_snapshots { builder.snapshots() } else { builder };
         if table.watch { builder.watch() } else { builder }
     }
 
@@ -107,6 +109,12 @@ impl Config {
         name.map_or_else(|| Ok(&self.stores[DATABASE_STORE]), |name| name.choice(&self.stores))
     }
 
+    /// The store that the file names for a table's snapshots, if it names one.
+    pub(crate) fn snapshot_store_of(&self, table: &str) -> Result<Option<&Lazy>> {
+        let name = self.tables.get(table).and_then(|table| table.snapshot_store.as_ref());
+        name.map(|name| name.choice(&self.stores)).transpose()
+    }
+
     /// Makes sure that every name in the file stands for something, now that all are registered.
     pub(crate) fn check(&self, database: &Database) -> Result<()> {
         self.printer()?;
@@ -116,6 +124,7 @@ impl Config {
         }
         for (name, table) in &self.tables {
             table.memory.check(self)?;
+            self.snapshot_store_of(name)?;
             // A Diesel schema may know a table by another name, or in another schema, so this
             // cannot be an error.
             if database.table_topic(name).is_err_and(|error| error.kind() == ErrorKind::Schema) {
@@ -189,6 +198,7 @@ impl TableConfig {
             serve_stale_for: None,
             snapshots: false,
             snapshot_every: None,
+            snapshot_store: None,
         };
         let (mut unwatched, mut unsaved) = (None, None);
         for setting in section.section()? {
@@ -204,11 +214,13 @@ impl TableConfig {
                 "snapshots" if setting.flag()? => table.snapshots = true,
                 "snapshots" => unsaved = Some(setting),
                 "snapshot_every" => table.snapshot_every = Some(setting.duration()?),
+                "snapshot_store" => table.snapshot_store = Some(setting.as_name()?),
                 _ if table.memory.apply(setting)? => {}
                 _ => {
                     return Err(setting.unknown(&format!(
                         "{MEMORY_SETTINGS}, loading, chunk_rows, preload_threads, max_absent, \
-                         watch, max_staleness, serve_stale_for, snapshots and snapshot_every"
+                         watch, max_staleness, serve_stale_for, snapshots, snapshot_every and \
+                         snapshot_store"
                     )));
                 }
             }
@@ -217,6 +229,7 @@ impl TableConfig {
             (unwatched, table.max_staleness.is_some(), "max_staleness"),
             (unwatched, table.snapshots, "snapshots"),
             (unwatched.or(unsaved), table.snapshot_every.is_some(), "snapshot_every"),
+            (unwatched.or(unsaved), table.snapshot_store.is_some(), "snapshot_store"),
         ];
         match needs.into_iter().find_map(|(off, is_set, by)| Some((off.filter(|_| is_set)?, by))) {
             Some((off, by)) => Err(off.error(format!("is false, and {by} needs it to be true"))),

@@ -7,7 +7,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::caches::{SetConfig, TableConfig, budget};
 use super::setting::{Place, Setting, Value};
-use super::{Config, Lazy};
+use super::{Config, stores};
 
 struct Source {
     file: Arc<str>,
@@ -38,7 +38,7 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<()> {
             config.budgets.insert(inner.key.clone(), budget(inner)?);
             Ok(())
         }),
-        "stores" => each(store),
+        "stores" => each(stores::read),
         "tables" => each(|config, inner| {
             config.tables.insert(inner.key.clone(), TableConfig::read(inner)?);
             Ok(())
@@ -53,22 +53,6 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<()> {
             Err(setting.unknown("printer, default_set, database, budgets, stores, tables and sets"))
         }
     }
-}
-
-fn store(config: &mut Config, section: &Setting) -> Result<()> {
-    if config.stores.contains_key(&section.key) {
-        return Err(section.error("is the name of a built-in store"));
-    }
-    let mut path = None;
-    for setting in section.section()? {
-        match setting.key.as_str() {
-            "path" => path = Some(super::database::location(setting)?),
-            _ => return Err(setting.unknown("just path")),
-        }
-    }
-    let path = path.ok_or_else(|| section.error("needs the `path` of an SQLite file"))?;
-    config.stores.insert(section.key.clone(), Lazy::new(move |_| daytank_dao::sqlite_store(&path)));
-    Ok(())
 }
 
 impl Source {

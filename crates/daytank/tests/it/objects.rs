@@ -4,11 +4,15 @@ mod kills;
 mod logging;
 mod memory;
 mod pitfalls;
+mod processes;
+#[cfg(feature = "redis")]
+mod redis;
 
 use std::time::Duration;
 
-use daytank::{Clock, Daytank, ObjectCache, TextPrinter};
-use daytank_testkit::{TestDatabase, backends};
+use daytank::{Clock, Daytank, ObjectCache, ObjectCacheBuilder, TextPrinter};
+use daytank_testkit::{RedisServer, TestDatabase, backends, has_redis};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -22,6 +26,30 @@ fn on_each_database(test: impl Fn(&TestDatabase, &Daytank)) {
         let database = TestDatabase::new(backend);
         test(&database, &Daytank::open(database.url()).unwrap());
     }
+}
+
+/// Runs a test with the URL of each kind of store, for [`builder_at`].
+fn on_each_store(test: impl Fn(&str)) {
+    for backend in backends() {
+        println!("on {backend}");
+        test(TestDatabase::new(backend).url());
+    }
+    if cfg!(feature = "redis") && has_redis() {
+        println!("on Redis");
+        test(&RedisServer::start().url());
+    }
+}
+
+/// Starts to build a set in a database or in Redis, on connections of its own.
+fn builder_at<T: Serialize + DeserializeOwned + 'static>(
+    url: &str,
+    name: &str,
+) -> ObjectCacheBuilder<T> {
+    #[cfg(feature = "redis")]
+    if url.starts_with("redis://") {
+        return ObjectCache::builder(name, daytank::redis_store(url).unwrap());
+    }
+    Daytank::open(url).unwrap().objects(name)
 }
 
 fn texts(cache: &Daytank, max_memory: u64) -> ObjectCache<String> {

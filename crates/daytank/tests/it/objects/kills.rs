@@ -1,12 +1,14 @@
 use std::time::Duration;
 
-use daytank::{Daytank, ObjectCache};
-use daytank_testkit::{ChildProcess, Role, TestDatabase, backends};
+use daytank::ObjectCache;
+use daytank_testkit::{ChildProcess, Role};
+
+use super::{builder_at, on_each_store};
 
 const KEYS: u64 = 6;
 
 fn open(url: &str) -> ObjectCache<u64> {
-    let builder = Daytank::open(url).unwrap().objects("numbers").max_entries(2);
+    let builder = builder_at(url, "numbers").max_entries(2);
     // Each restart waits out the lease of the process that was killed.
     builder.max_staleness(Duration::from_millis(50)).build().unwrap()
 }
@@ -27,14 +29,13 @@ fn a_kill_keeps_what_was_flushed_and_not_what_was_replaced_or_removed() {
         role.hear();
         return;
     }
-    for backend in backends() {
-        let database = TestDatabase::new(backend);
-        let mut child = ChildProcess::spawn("writer", database.url());
+    on_each_store(|url| {
+        let mut child = ChildProcess::spawn("writer", url);
         assert_eq!(child.hear(), "ready");
         child.kill();
-        let objects = open(database.url());
+        let objects = open(url);
         assert_eq!(keys.map(|key| objects.get(key).unwrap()), [Some(1), None, None, Some(2)]);
-    }
+    });
 }
 
 /// The child writes without a pause, and is killed some time after the step that the seed picks.
@@ -58,25 +59,22 @@ fn no_old_value_returns_after_a_kill_at_any_moment() {
         }
         return;
     }
-    for backend in backends() {
-        let (database, mut found) = (TestDatabase::new(backend), 0);
+    on_each_store(|url| {
+        let mut found = 0;
         for seed in 0..8 {
             let last = fastrand::Rng::with_seed(seed).u64(KEYS..60);
-            let mut child = ChildProcess::spawn("writer", database.url());
+            let mut child = ChildProcess::spawn("writer", url);
             (0..last + 3).for_each(|_| child.say("go on"));
             while child.hear() != last.to_string() {}
             child.kill();
-            let objects = open(database.url());
+            let objects = open(url);
             for step in last + 1 - KEYS..=last {
                 let value = objects.get(&key(step)).unwrap();
-                assert!(
-                    value.is_none_or(|value| value >= step),
-                    "{backend}, seed {seed}: {value:?}"
-                );
+                assert!(value.is_none_or(|value| value >= step), "seed {seed}: {value:?}");
                 found += value.iter().count();
             }
             objects.clear().unwrap();
         }
-        assert!(found > 8, "{backend}: the kills left almost nothing to check");
-    }
+        assert!(found > 8, "the kills left almost nothing to check");
+    });
 }

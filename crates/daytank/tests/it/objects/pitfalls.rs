@@ -1,9 +1,9 @@
-use daytank::{Bincode, Daytank, ErrorKind};
+use daytank::{Bincode, ErrorKind};
 use daytank_testkit::{Backend, TestDatabase};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{keys_in_store, on_each_database, texts};
+use super::{builder_at, keys_in_store, on_each_database, on_each_store, texts};
 
 #[test]
 fn a_failed_spill_loses_nothing_and_uncovers_no_old_value() {
@@ -49,8 +49,8 @@ fn refuse_inserts(database: &TestDatabase) -> &'static str {
 
 #[test]
 fn similar_keys_stay_distinct_and_a_20_mb_value_intact() {
-    on_each_database(|_, cache| {
-        let objects = texts(cache, 0);
+    on_each_store(|url| {
+        let objects = builder_at::<String>(url, "texts").max_memory(0).build().unwrap();
         let large: String = (0..2_500_000).map(|number| format!("{number:08}")).collect();
         let pairs = [("a", "lower".into()), ("A", "upper".into()), ("a ", large)];
         pairs.iter().for_each(|(key, value)| objects.put(key, value).unwrap());
@@ -62,8 +62,8 @@ fn similar_keys_stay_distinct_and_a_20_mb_value_intact() {
 
 #[test]
 fn an_object_of_half_the_budget_and_one_above_it_are_both_readable() {
-    on_each_database(|_, cache| {
-        let objects = texts(cache, 100_000);
+    on_each_store(|url| {
+        let objects = builder_at::<String>(url, "texts").max_memory(100_000).build().unwrap();
         let sizes = [("half", 50_000), ("above", 100_001)];
         sizes.iter().for_each(|&(key, size)| objects.put(key, &"x".repeat(size)).unwrap());
         for (key, size) in sizes.repeat(2) {
@@ -92,21 +92,21 @@ version!(Signed { low: i32, high: i32 });
 #[test]
 fn a_changed_struct_gets_a_compatible_read_or_a_miss() {
     /// What each codec makes of the stored object.
-    fn read<T: Serialize + DeserializeOwned + 'static>(cache: &Daytank) -> [Option<T>; 2] {
-        [cache.objects("named"), cache.objects("packed").codec(Bincode)]
+    fn read<T: Serialize + DeserializeOwned + 'static>(url: &str) -> [Option<T>; 2] {
+        [builder_at(url, "named"), builder_at(url, "packed").codec(Bincode)]
             .map(|builder| builder.build().unwrap().get("k").unwrap())
     }
-    on_each_database(|_, cache| {
+    on_each_store(|url| {
         let (low, high) = (2, 4);
-        for builder in [cache.objects("named"), cache.objects("packed").codec(Bincode)] {
+        for builder in [builder_at(url, "named"), builder_at(url, "packed").codec(Bincode)] {
             builder.build().unwrap().put("k", &Original { low, high }).unwrap();
         }
-        assert_eq!(read(cache), [Some(Swapped { high, low }), None]);
-        assert_eq!(read(cache), [Some(Extended { low, high, note: None }), None]);
-        assert_eq!(read(cache), [Some(Signed { low: 2, high: 4 }), None]);
-        assert_eq!(read::<Renamed>(cache), [None, None]);
-        assert_eq!(read::<Retyped>(cache), [None, None]);
-        assert_eq!(read(cache), [Some(Original { low, high }), Some(Original { low, high })]);
+        assert_eq!(read(url), [Some(Swapped { high, low }), None]);
+        assert_eq!(read(url), [Some(Extended { low, high, note: None }), None]);
+        assert_eq!(read(url), [Some(Signed { low: 2, high: 4 }), None]);
+        assert_eq!(read::<Renamed>(url), [None, None]);
+        assert_eq!(read::<Retyped>(url), [None, None]);
+        assert_eq!(read(url), [Some(Original { low, high }), Some(Original { low, high })]);
     });
 }
 

@@ -24,6 +24,8 @@ pub mod results;
 pub mod rounds;
 #[cfg(feature = "remote")]
 mod scenario;
+#[cfg(all(unix, feature = "remote"))]
+mod torture;
 #[cfg(feature = "peers")]
 mod traces;
 pub mod zipf;
@@ -70,6 +72,13 @@ pub enum Command {
     #[cfg(feature = "peers")]
     #[command(hide = true)]
     PacedWriter(coherence::writer::PacedArgs),
+    /// Read and write from many processes under faults, and check the history against the promises.
+    #[cfg(all(unix, feature = "remote"))]
+    Torture(torture::Args),
+    /// One process of `torture`.
+    #[cfg(all(unix, feature = "remote"))]
+    #[command(hide = true)]
+    TortureWorker(torture::worker::Args),
 }
 
 /// The benchmarks.
@@ -125,6 +134,10 @@ impl Command {
             Command::LoadSide(args) => args.run(),
             #[cfg(feature = "peers")]
             Command::PacedWriter(args) => args.run(),
+            #[cfg(all(unix, feature = "remote"))]
+            Command::Torture(args) => torture::run(&args),
+            #[cfg(all(unix, feature = "remote"))]
+            Command::TortureWorker(args) => args.run(),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! `bench`, `demo` and `gen-data`, which the `daytank-benches` program carries out.
 
+use std::process::Command;
+
 use anyhow::{Result, bail};
 
 use crate::cargo;
@@ -11,7 +13,7 @@ use crate::workspace::HEAVY_PEER;
 pub(crate) struct Args {
     /// The command's own arguments, which `--help` lists.
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
-    arguments: Vec<String>,
+    pub(crate) arguments: Vec<String>,
 }
 
 /// Builds the program with no more features than this run needs, and runs it.
@@ -26,6 +28,11 @@ pub(crate) fn run(command: &str, Args { arguments }: &Args) -> Result<()> {
     if command == "bench" && arguments.iter().any(|argument| argument == "objects") {
         build.args(["--features", HEAVY_PEER]);
     }
+    launch(build, command, arguments)
+}
+
+/// Adds the database that the arguments name to a `cargo run` of the program, and runs that.
+pub(crate) fn launch(mut build: Command, command: &str, arguments: &[String]) -> Result<()> {
     for feature in arguments.iter().filter_map(|argument| database_named(argument)) {
         let service = SERVICES.iter().find(|service| service.feature == Some(feature));
         if let Some(missing) = service.and_then(|service| service.missing_library()) {

@@ -11,6 +11,7 @@ mod readme;
 mod services;
 mod test;
 mod tidy;
+mod torture;
 mod workspace;
 
 use std::process::ExitCode;
@@ -37,6 +38,8 @@ enum Command {
     Scenario(benches::Args),
     /// Fill four wide tables with seeded rows, or remove those rows.
     GenData(benches::Args),
+    /// Check the promises under faults. With `--bug NAME`, do so on a copy that has a seeded bug.
+    Torture(benches::Args),
 }
 
 fn main() -> ExitCode {
@@ -49,6 +52,7 @@ fn main() -> ExitCode {
         Command::Experiment(args) => benches::run("experiment", &args),
         Command::Scenario(args) => benches::run("scenario", &args),
         Command::GenData(args) => benches::run("gen-data", &args),
+        Command::Torture(args) => torture::run(args),
     };
     if let Err(error) = &result {
         eprintln!("error: {error:#}");

@@ -6,6 +6,8 @@ mod experiment;
 mod gen_data;
 #[cfg(feature = "remote")]
 mod scenario;
+#[cfg(all(unix, feature = "remote"))]
+mod torture;
 
 use std::process::Command;
 

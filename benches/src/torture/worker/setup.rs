@@ -1,0 +1,102 @@
+//! Builds a worker's caches as its plan says, and a server's server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use daytank::{Access, Client, ClientBuilder, Daytank, PoolConnection, QueryCache};
+use daytank::{RunningServer, TableBuilder, TableCache, TableStats};
+use diesel::prelude::*;
+
+use super::writes::restamp;
+use crate::connection::{AnyConnection, with_diesel};
+use crate::torture::bank::{Account, accounts};
+use crate::torture::plan::{Limit, Plan, Role, Settings};
+
+/// The query and the operation that servers offer.
+pub(super) const BY_BRANCH: &str = "by_branch";
+pub(super) const RESTAMP: &str = "restamp";
+
+/// Shorter than the longest faults, so that calls both wait them out and give up.
+const TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const QUERY_BYTES: u64 = 8 << 10;
+
+pub(super) enum Source {
+    Database { daytank: Daytank, queries: Queries, server: Option<RunningServer> },
+    Servers(Client),
+}
+
+/// A query cache, whatever its connection type.
+pub(super) struct Queries {
+    pub(super) by_branch: Arc<dyn Fn(i64) -> daytank::Result<Arc<[Account]>> + Send + Sync>,
+    pub(super) stats: Box<dyn Fn() -> TableStats + Send + Sync>,
+}
+
+pub(super) fn open(plan: &Plan) -> Result<(TableCache<Account>, Source)> {
+    let open = if plan.role == Role::Client { open_client } else { open_database };
+    open(plan, plan.settings())
+}
+
+fn open_client(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>, Source)> {
+    let builder = plan.urls.iter().fold(Client::builder(), ClientBuilder::server);
+    let client = builder
+        .token(&plan.token)
+        .timeout(TIMEOUT)
+        .max_staleness(settings.max_staleness)
+        .snapshot_file(&plan.snapshot_file)
+        .build()?;
+    Ok((build(client.table(), settings)?, Source::Servers(client)))
+}
+
+fn open_database(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>, Source)> {
+    let daytank = Daytank::builder()
+        .url(&plan.urls[0])
+        .pool_size(4)
+        .connection_timeout(TIMEOUT)
+        .statement_timeout(TIMEOUT)
+        .poll_interval(Duration::from_millis(50))
+        .snapshot_file(&plan.snapshot_file)
+        .open()?;
+    let table = build(daytank.table().max_staleness(settings.max_staleness), settings)?;
+    let queries = with_diesel!(AnyConnection::open(&plan.urls[0])?, |connection| {
+        let cache = query_cache(&connection, &daytank, settings)?;
+        let measured = cache.clone();
+        let query = |branch| accounts::table.filter(accounts::branch.eq(branch));
+        Queries {
+            by_branch: Arc::new(move |branch| cache.load(query(branch).order(accounts::id))),
+            stats: Box::new(move || measured.stats()),
+        }
+    });
+    let serve = || {
+        let (by_branch, served) = (queries.by_branch.clone(), table.clone());
+        let server = daytank
+            .server()
+            .table(&table)
+            .query(BY_BRANCH, move |branch| by_branch(branch))
+            .operation(RESTAMP, move |transaction, order| restamp(transaction, &served, order))
+            .token(&plan.token, Access::ReadWrite);
+        server.build()?.listen("127.0.0.1:0")
+    };
+    let server = (plan.role == Role::Server).then(serve).transpose()?;
+    Ok((table, Source::Database { daytank, queries, server }))
+}
+
+fn build(builder: TableBuilder<Account>, settings: Settings) -> Result<TableCache<Account>> {
+    let builder = builder.loading(settings.loading).chunk_rows(16);
+    let builder = match settings.limit {
+        Some(Limit::Entries(rows)) => builder.max_entries(rows),
+        Some(Limit::Bytes(bytes)) => builder.max_memory(bytes),
+        None => builder,
+    };
+    let period = Duration::from_millis(700);
+    Ok(if settings.snapshots { builder.snapshot_every(period) } else { builder }.build()?)
+}
+
+/// The connection is there only to name its type.
+fn query_cache<C: PoolConnection>(
+    _: &C,
+    daytank: &Daytank,
+    settings: Settings,
+) -> daytank::Result<QueryCache<C>> {
+    daytank.queries().max_memory(QUERY_BYTES).max_staleness(settings.max_staleness).build()
+}

@@ -19,7 +19,5 @@ mod reads;
 mod remote;
 mod routes;
 mod snapshots;
-#[cfg(unix)]
-mod storage;
 mod watching;
 mod writes;

@@ -23,6 +23,8 @@ use findings::Findings;
 use plan::Scenario;
 use trial::Stage;
 
+use crate::connection::AnyConnection;
+
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The scenarios. They run one after another, and share one report.
@@ -92,6 +94,7 @@ fn measure(args: &Args, scenarios: &[Scenario], findings: &mut Findings) -> Resu
         place.map_or(Ok(()), |host| hosts.install(host, args.timeout))?;
     }
     let database = crate::data::empty_database(args.backend)?;
+    findings.name_database(&AnyConnection::open(database.url())?.version()?);
     let stage = Stage { database_url: database.url(), hosts: &hosts, timeout: args.timeout };
 
     for scenario in scenarios {

@@ -46,7 +46,7 @@ const METHOD: [&str; 3] = [
 impl<'a> Findings<'a> {
     pub(super) fn new(args: &'a Args) -> Self {
         let mut results = Results::new("Daytank scenarios");
-        results.fact("Database", format!("{}, on the same machine as the server", args.backend));
+
         if args.quick {
             results.fact("Size", "quick, which shows that it works and not how fast it is");
         }
@@ -57,6 +57,11 @@ impl<'a> Findings<'a> {
              to start to pay at the first value of a sweep from which it always does."
         ));
         Self { args, results, verdicts: Vec::new(), unbalanced: Vec::new() }
+    }
+
+    pub(super) fn name_database(&mut self, version: &str) {
+        let database = format!("{} {version}, on the server's machine", self.args.backend);
+        self.results.fact("Database", database);
     }
 
     pub(super) fn add(&mut self, scenario: &Scenario, outcomes: &[Outcome<'_>]) {

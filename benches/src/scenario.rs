@@ -99,9 +99,9 @@ fn measure(args: &Args, scenarios: &[Scenario], findings: &mut Findings) -> Resu
 
     for scenario in scenarios {
         let sides = scenario.sides();
-        let operations: u64 = scenario.steps.iter().map(plan::Step::operations).sum();
+        let length: u64 = scenario.steps.iter().map(plan::Step::length).sum();
         let repeats = u64::from(scenario.rounds) * sides.len() as u64;
-        let progress = crate::progress::bar(&scenario.title, operations.saturating_mul(repeats));
+        let progress = crate::progress::bar(&scenario.title, length.saturating_mul(repeats));
         let mut outcomes = Vec::new();
         for round in 0..scenario.rounds {
             for step in &scenario.steps {

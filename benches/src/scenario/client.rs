@@ -64,7 +64,7 @@ impl Teller {
         mut random: fastrand::Rng,
         draw: impl Fn(&mut fastrand::Rng) -> i64,
     ) -> Result<()> {
-        let Work { mut reads, mut writes, rate, background, .. } = self.work;
+        let Work { mut reads, mut writes, duration, rate, background, .. } = self.work;
         let start = Instant::now();
         let (mut done, mut reported, mut next_report) = (0, 0, PROGRESS_EVERY);
         while reads + writes > 0 && !FINISH.load(Ordering::Relaxed) {
@@ -81,13 +81,19 @@ impl Teller {
                 writes -= 1;
             }
             done += 1;
-            self.measured.elapsed = start.elapsed();
+            let elapsed = start.elapsed();
+            self.measured.elapsed = elapsed;
 
-            if background && reads + writes == 0 {
+            if duration.is_some_and(|duration| elapsed >= duration) {
+                break;
+            }
+            if reads + writes == 0 && (background || duration.is_some()) {
                 (reads, writes) = (self.work.reads, self.work.writes);
-            } else if !background && self.measured.elapsed > next_report {
-                reply(&Reply::Progress(done - reported))?;
-                (reported, next_report) = (done, self.measured.elapsed + PROGRESS_EVERY);
+            }
+            if !background && elapsed > next_report {
+                let position = duration.map_or(done, |_| elapsed.as_millis() as u64);
+                reply(&Reply::Progress(position - reported))?;
+                (reported, next_report) = (position, elapsed + PROGRESS_EVERY);
             }
         }
         self.measured.hits = self.table.stats().hits;

@@ -4,6 +4,7 @@
 #[path = "../../../crates/daytank/src/config/text.rs"]
 mod text;
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use super::setting::{Setting, Source};
 const MOST_ACCOUNTS: u32 = 10_000_000;
 const MOST_OPERATIONS: u32 = 1_000_000_000;
 const MOST_PROCESSES: u32 = 100;
+const WAITS: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(10);
+const DURATIONS: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(3600);
 
 pub(super) fn read(path: &Path) -> Result<Scenario> {
     let text = text::read(path).map_err(|error| anyhow!(error.chain()))?;
@@ -53,7 +56,7 @@ pub(super) fn read(path: &Path) -> Result<Scenario> {
             }
         }
     }
-    ensure!(step.operations() > 0, "{}: there is no [[client]] section", source.name);
+    ensure!(step.length() > 0, "{}: there is no [[client]] section", source.name);
 
     let Some(sweep) = sweep else { return Ok(Scenario { steps: vec![step], ..scenario }) };
     let settings = sweep.section()?;
@@ -105,10 +108,14 @@ fn apply(group: &mut Group, setting: Setting<'_>) -> Result<()> {
         "name" => group.name = name(setting)?,
         "processes" => group.processes = setting.number(1..=MOST_PROCESSES)?,
         "host" => group.hosts = setting.list()?.into_iter().map(host).collect::<Result<_>>()?,
-        "latency" => group.latency = setting.duration()?,
+        "latency" => group.latency = setting.duration(WAITS)?,
         "reads" => work.reads = setting.number(0..=MOST_OPERATIONS)?,
         "writes" => work.writes = setting.number(0..=MOST_OPERATIONS)?,
-        "pause" => work.pause = setting.duration()?,
+        "duration" if work.background => {
+            return Err(setting.error("is not for background traffic, which ends with the clients"));
+        }
+        "duration" => work.duration = Some(setting.duration(DURATIONS)?),
+        "pause" => work.pause = setting.duration(WAITS)?,
         "rate" => work.rate = Some(setting.number(1..=MOST_OPERATIONS)?),
         "cache" => work.cache = cache(setting)?,
         "keys" => work.keys = setting.either([("uniform", Keys::Uniform), ("zipf", Keys::Zipf)])?,
@@ -118,8 +125,8 @@ fn apply(group: &mut Group, setting: Setting<'_>) -> Result<()> {
         }
         _ => {
             return Err(setting.unknown(
-                "name, processes, reads, writes, pause, rate, keys, cache, latency, host and \
-                 on_conflict",
+                "name, processes, reads, writes, duration, pause, rate, keys, cache, latency, \
+                 host and on_conflict",
             ));
         }
     }

@@ -32,7 +32,7 @@ const SURPLUS: Quantity = Quantity::new("surplus", "");
 const METHOD: [&str; 3] = [
     "Each run has a fresh table of accounts, a fresh server that holds them all in memory, and \
      fresh client processes with empty near caches. The clients connect, are released together, and \
-     each works on one thread. A round makes the same operations with and without the near cache, \
+     each works on one thread. A round draws the same operations with and without the near cache, \
      and the two take turns to go first. Each round gives one sample of each figure.",
     "A read is one get. A write gets an account, pauses if the file says so, and saves it with its \
      balance raised by one. After a conflict it raises the balance that came with the error, and \
@@ -120,7 +120,7 @@ fn overall(scenario: &Scenario, outcomes: &[Outcome<'_>], verdict: &str) -> Sect
             let mut record =
                 |quantity, value: f64| section.record(case.clone(), side.name(), quantity, [value]);
             for outcome in runs(step, side, outcomes) {
-                record(THROUGHPUT, step.operations() as f64 / outcome.seconds());
+                record(THROUGHPUT, outcome.throughput());
                 record(TIME, outcome.seconds());
                 record(CONFIRMED, outcome.audit.confirmed as f64);
                 record(LOST, outcome.audit.lost as f64);
@@ -132,10 +132,10 @@ fn overall(scenario: &Scenario, outcomes: &[Outcome<'_>], verdict: &str) -> Sect
     section
 }
 
-/// For each round, the time without the near cache over the time with it.
+/// For each round, the speed with the near cache over the speed without it.
 fn speedups(step: &Step, outcomes: &[Outcome<'_>]) -> Vec<f64> {
     let rounds = runs(step, Side::Cached, outcomes).zip(runs(step, Side::Uncached, outcomes));
-    rounds.map(|(with, without)| without.seconds() / with.seconds()).collect()
+    rounds.map(|(with, without)| with.throughput() / without.throughput()).collect()
 }
 
 /// The rounds of one side of one step.

@@ -51,9 +51,7 @@ impl Audit {
                  {surplus} more were applied without being confirmed."
             ),
             0 => "Nothing was written, and no balance changed.".to_owned(),
-            _ => format!(
-                "No update was lost: the balances hold all {confirmed} that were confirmed."
-            ),
+            _ => format!("No update was lost, of {confirmed} in all runs."),
         }
     }
 }

@@ -43,6 +43,8 @@ pub(super) struct Group {
 pub(super) struct Work {
     pub(super) reads: u32,
     pub(super) writes: u32,
+    /// How long it repeats them for. Without this it makes them once.
+    pub(super) duration: Option<Duration>,
     /// Between a write's read and its save.
     pub(super) pause: Duration,
     /// Operations a second, at most.
@@ -121,6 +123,7 @@ impl Scenario {
         for step in &mut self.steps {
             step.accounts = step.accounts.min(10);
             for Group { work, .. } in &mut step.groups {
+                work.duration = None;
                 let operations = work.operations().max(QUICK_OPERATIONS);
                 for count in [&mut work.reads, &mut work.writes] {
                     *count = (u64::from(*count) * QUICK_OPERATIONS).div_ceil(operations) as u32;
@@ -131,10 +134,12 @@ impl Scenario {
 }
 
 impl Step {
-    /// The operations of all processes, but for background traffic.
-    pub(super) fn operations(&self) -> u64 {
+    /// The length of a run's progress bar: operations, and milliseconds for work that is timed.
+    pub(super) fn length(&self) -> u64 {
         let measured = self.groups.iter().filter(|group| !group.work.background);
-        measured.map(|group| u64::from(group.processes) * group.work.operations()).sum()
+        let length =
+            |work: &Work| work.duration.map_or(work.operations(), |it| it.as_millis() as u64);
+        measured.map(|group| u64::from(group.processes) * length(&group.work)).sum()
     }
 }
 

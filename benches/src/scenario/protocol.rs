@@ -34,7 +34,7 @@ pub(super) enum Order {
 #[derive(Deserialize, Serialize)]
 pub(super) enum Reply {
     Ready,
-    /// This many more operations are done.
+    /// This much more of the progress bar is done.
     Progress(u64),
     Done(Box<Measurements>),
 }

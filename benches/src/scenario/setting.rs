@@ -22,8 +22,6 @@ pub(super) struct Setting<'a> {
     value: &'a Spanned<DeValue<'a>>,
 }
 
-const LONGEST_TIME: Duration = Duration::from_secs(10);
-
 impl<'a> Source<'a> {
     pub(super) fn parse(self) -> Result<DeTable<'a>> {
         DeTable::parse(self.text).map(Spanned::into_inner).map_err(|error| {
@@ -87,12 +85,11 @@ impl<'a> Setting<'a> {
         })
     }
 
-    pub(super) fn duration(self) -> Result<Duration> {
+    pub(super) fn duration(self, range: RangeInclusive<Duration>) -> Result<Duration> {
         let span = humantime::parse_duration(self.spelling()).ok();
-        span.filter(|span| *span <= LONGEST_TIME).ok_or_else(|| {
-            self.error(
-                "must be a time of at most 10 s with its unit, such as \"500us\" or \"10ms\"",
-            )
+        span.filter(|span| range.contains(span)).ok_or_else(|| {
+            let [least, most] = [*range.start(), *range.end()].map(humantime::format_duration);
+            self.error(format_args!("must be a time from {least} to {most}, such as \"10ms\""))
         })
     }
 

@@ -102,6 +102,12 @@ impl Outcome<'_> {
         let measured = self.by_group().filter(|(group, _)| !group.work.background);
         measured.map(|(_, it)| it.elapsed).max().unwrap_or_default().as_secs_f64()
     }
+
+    /// The operations a second of those clients together. Each operation makes one `get`.
+    pub(super) fn throughput(&self) -> f64 {
+        let measured = self.by_group().filter(|(group, _)| !group.work.background);
+        measured.map(|(_, it)| it.read.count()).sum::<u64>() as f64 / self.seconds()
+    }
 }
 
 fn slow_network(group: &Group, server: SocketAddr) -> Option<Proxy> {
@@ -142,7 +148,7 @@ fn gather(
     while done < clients.len() {
         match next_reply(processes)? {
             (_, Reply::Ready) => bail!("a client was ready twice"),
-            (_, Reply::Progress(operations)) => progress.inc(operations),
+            (_, Reply::Progress(length)) => progress.inc(length),
             (number, Reply::Done(measurements)) => {
                 groups[clients[number].group].add(&measurements);
                 done += 1;
@@ -153,7 +159,7 @@ fn gather(
             }
         }
     }
-    progress.set_position(progress_before + step.operations());
+    progress.set_position(progress_before + step.length());
     Ok(groups)
 }
 

@@ -74,10 +74,10 @@ fn the_shipped_scenarios_run_with_and_without_the_near_cache() {
 
     assert_eq!(printed.matches("No update was lost").count(), 5, "{printed}");
     assert_eq!(fixture.figures("One client", "", "updates"), [30.0, 30.0]);
-    assert_eq!(fixture.figures("One client, clients", "writer", "conflicts"), [0.0, 0.0]);
+    assert_eq!(fixture.figures("One client, times", "writer", "conflicts"), [0.0, 0.0]);
     assert_eq!(fixture.figures("Two clients racing", "", "updates"), [60.0, 60.0]);
     assert_eq!(fixture.figures("Read/write ratio", "read_percent = 90", "updates"), [6.0, 6.0]);
-    let hits = fixture.figures("Readers only, clients", "readers", "hits");
+    let hits = fixture.figures("Readers only, times", "readers", "hits");
     assert!(hits[0] > 0.0 && hits[1] == 0.0, "{hits:?}");
     for quantity in ["to error p50", "to success p50"] {
         assert_eq!(fixture.figures("Forced conflicts, retries", "slow writer", quantity).len(), 2);
@@ -116,7 +116,7 @@ fn a_client_that_overwrites_is_caught_losing_updates() {
 }
 
 #[test]
-fn each_client_gets_its_own_latency_pause_rate_and_cache() {
+fn each_client_gets_its_own_latency_cache_and_pace() {
     let fixture = Fixture::new(
         "accounts = 1000
         compare = false
@@ -127,12 +127,14 @@ fn each_client_gets_its_own_latency_pause_rate_and_cache() {
         ]",
     );
     check(fixture.command().output(), true);
-    assert!(fixture.figures("test, clients", "<far>", "read p50")[0] >= 40e3);
-    assert!(fixture.figures("test, clients", "small", "hits")[0] < 25.0);
+    assert!(fixture.figures("test, times", "<far>", "read p50")[0] >= 40e3);
+    assert!(fixture.figures("test, times", "small", "hits")[0] < 25.0);
     assert!(!fixture.output("report.html").contains("<far>"));
     assert_eq!(entries(&fixture.path("temporary")), [] as [PathBuf; 0]);
 
-    for work in ["writes = 3, pause = '100ms'", "reads = 4, rate = 10"] {
+    for work in
+        ["writes = 3, pause = '100ms'", "reads = 4, rate = 10", "reads = 1, duration = '300ms'"]
+    {
         let fixture = Fixture::new(&format!("client = {{ {work}, cache = 'off' }}"));
         check(fixture.command().output(), true);
         assert!(fixture.figures("test", "", "time")[0] >= 0.3);
@@ -146,7 +148,7 @@ fn a_sweep_runs_every_value_and_round_and_gives_a_verdict() {
     let printed = check(fixture.command().output(), true);
     assert_eq!(fixture.figures("test", "processes = 2", "updates"), [4.0, 4.0]);
     assert_eq!(fixture.figures("test", "processes = 2", "speed-up").len(), 1);
-    assert!(printed.contains("The near cache ") && printed.contains("hold all 24 "), "{printed}");
+    assert!(printed.contains("The near cache ") && printed.contains("of 24 in all"), "{printed}");
 }
 
 #[test]

@@ -28,7 +28,7 @@ const ABOUT_CONFLICTS: &str = "\"To error\" is the time from a save to its confl
 
 /// A section on reads and writes, and one on conflicts if there were any.
 pub(super) fn sections(scenario: &Scenario, outcomes: &[Outcome<'_>]) -> Vec<Section> {
-    let mut times = Section::new(format!("{}, clients", scenario.title), cast(scenario))
+    let mut times = Section::new(format!("{}, times", scenario.title), cast(scenario))
         .chart(Chart::bars(READ[0]))
         .chart(Chart::bars(WRITE[0]));
     let mut conflicts = Section::new(format!("{}, retries", scenario.title), ABOUT_CONFLICTS)
@@ -110,6 +110,7 @@ fn describe(Group { name, processes, hosts, latency, work }: &Group) -> String {
         (work.reads > 0).then(|| counted(work.reads, "read", "reads") + each),
         (work.writes > 0).then(|| counted(work.writes, "write", "writes") + each),
         work.background.then(|| "over and over in the background".to_owned()),
+        work.duration.map(|duration| format!("over and over for {duration:?}")),
         work.rate.map(|rate| format!("at most {rate} a second")),
         (work.keys == Keys::Zipf).then(|| "Zipf keys".to_owned()),
         (!work.pause.is_zero()).then(|| format!("a pause of {:?}", work.pause)),

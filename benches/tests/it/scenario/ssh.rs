@@ -35,7 +35,7 @@ fn clients_run_on_each_host_through_tunnels() {
     check(command(&fixture, &sshd).arg("--remote-folder").arg(&folder).output(), true);
 
     assert_eq!(fixture.figures("test", "", "updates"), [15.0]);
-    assert!(fixture.figures("test, clients", "far", "write p50")[0] >= 20e3);
+    assert!(fixture.figures("test, times", "far", "write p50")[0] >= 20e3);
     // Each host had a session for the copy, and one for its client.
     assert_eq!(sshd.log().matches("Accepted publickey").count(), 4);
     assert_eq!(entries(&folder), NOTHING);

@@ -18,6 +18,8 @@ mod hits;
 mod load;
 mod objects;
 pub mod progress;
+#[cfg(feature = "remote")]
+mod remote;
 pub mod report;
 mod restart;
 pub mod results;
@@ -55,6 +57,10 @@ pub enum Command {
     /// One process of `experiment`.
     #[command(hide = true)]
     ExperimentJob(experiment::JobArgs),
+    /// The server of `bench remote`.
+    #[cfg(feature = "remote")]
+    #[command(hide = true)]
+    RemoteServer(remote::ServerArgs),
     /// One side of `bench growth`.
     #[command(hide = true)]
     GrowthSide(growth::SideArgs),
@@ -96,6 +102,9 @@ pub enum Benchmark {
     Coherence(coherence::Args),
     /// The object cache with ten times its memory budget, against a plain LRU and foyer.
     Objects(objects::Args),
+    /// A client's reads and writes, with its near cache and without.
+    #[cfg(feature = "remote")]
+    Remote(remote::Args),
     /// Start-up time from a snapshot, against a plain Diesel load.
     Restart(data::Recipe),
     /// Hit ratios of the default table policy, LRU, quick_cache and moka.
@@ -126,6 +135,8 @@ impl Command {
             Command::Demo(args) => demo::run(&args),
             Command::Experiment(args) => experiment::run(&args),
             Command::ExperimentJob(args) => args.run(),
+            #[cfg(feature = "remote")]
+            Command::RemoteServer(args) => args.run(),
             Command::GrowthSide(args) => args.run(),
             #[cfg(feature = "remote")]
             Command::Scenario(args) => scenario::run(&args),
@@ -151,6 +162,8 @@ impl Benchmark {
             Benchmark::Hits(args) => hits::run(&args, options),
             #[cfg(feature = "peers")]
             Benchmark::Coherence(args) => coherence::run(&args, options),
+            #[cfg(feature = "remote")]
+            Benchmark::Remote(args) => remote::run(&args, options),
             Benchmark::Restart(recipe) => restart::run(recipe, options),
             Benchmark::Objects(args) => objects::run(&args, options),
             #[cfg(feature = "peers")]

@@ -46,6 +46,12 @@ fn coherence() {
 }
 
 #[test]
+#[cfg(feature = "remote")]
+fn remote() {
+    check("remote --reads 50", ["near_read_speedup", "write_ratio"]);
+}
+
+#[test]
 fn the_demo_shows_every_strategy() {
     let output = crate::run(&["demo", "--rows", "2000"]).unwrap();
     for strategy in ["Background", "Full", "KeysFirst", "Lazy", "Off", "warm restart"] {

@@ -6,6 +6,7 @@
 
 mod at_once;
 mod builder;
+mod bulk;
 mod cache;
 mod changes;
 mod delegation;

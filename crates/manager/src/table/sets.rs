@@ -102,7 +102,7 @@ impl<R: Row> Engine<R> {
         let mut more = Vec::new();
         if !hit {
             let admit = if scope.is_some() { Admit::Evicting } else { Admit::IfRoom };
-            match (self.fetch(missing, admit), scope) {
+            match (self.fetch_in_bulk(missing, admit), scope) {
                 // The dirty keys are fetched whatever their index values, and may hold a bad row.
                 (Err(error), Some(value)) if blames_a_row(&error) => {
                     let rows = self.select(Selection::Index(value))?;

@@ -1,7 +1,7 @@
 //! A table in memory whose statements can be paused and failed, for tests of races.
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::sync::{Arc, Mutex};
 
@@ -77,8 +77,9 @@ fn select<'a>(
     rows: impl Iterator<Item = &'a Item>,
     selection: Selection<'_, Item>,
 ) -> Vec<Arc<Item>> {
+    let keys = BTreeSet::from_iter(if let Selection::Keys(keys) = selection { keys } else { &[] });
     let wanted = |row: &&Item| match selection {
-        Selection::Keys(keys) => keys.contains(&row.id),
+        Selection::Keys(_) => keys.contains(&row.id),
         Selection::Index(&group) => row.group == group,
         Selection::Range(range) => {
             range.after < Some(row.id) && range.through.is_none_or(|end| row.id <= end)

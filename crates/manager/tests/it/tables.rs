@@ -207,3 +207,42 @@ fn a_failed_chunk_is_retried_and_a_lasting_failure_is_never_a_short_answer() {
     failures.store(0, SeqCst);
     check(&table, &source);
 }
+
+fn keys_first(source: &MockTable, threads: usize) -> TableCache<Item> {
+    let (parts, mut settings) =
+        (TableParts::new(Arc::new(source.clone())), ManagerSettings::default());
+    settings.threads = threads;
+    Manager::new(settings).unwrap().table(|| Ok(parts)).loading(Loading::KeysFirst).build().unwrap()
+}
+
+#[test]
+fn a_get_does_not_wait_for_every_row_that_get_all_lacks() {
+    let (pause, source) = Pause::table(10_100, Event::Keys, || ());
+    let table = keys_first(&source, 1);
+    scope(|scope| {
+        let all = scope.spawn(|| table.get_all().unwrap().len());
+        pause.during(|| assert!(table.get(&10_100).unwrap().is_some()));
+        assert_eq!(all.join().unwrap(), 10_100);
+    });
+    assert_eq!(table.stats().rows_loaded, 10_100);
+}
+
+#[test]
+fn one_batch_that_fails_or_panics_on_any_thread_fails_get_all() {
+    for panics in [false, true] {
+        let batches = AtomicUsize::new(0);
+        let source = MockTable::new(15_100, move |event| {
+            match event == Event::Keys && batches.fetch_add(1, SeqCst) == 1 {
+                true if panics => std::panic::resume_unwind(Box::new(())),
+                true => Err(Error::new(ErrorKind::Persistence, "on purpose")),
+                false => Ok(()),
+            }
+        });
+        let table = keys_first(&source, 3);
+        assert!(
+            !std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| table.get_all().is_ok()))
+                .unwrap_or(false)
+        );
+        assert!(table.get_all().unwrap().iter().map(|row| &**row).eq(&source.truth()));
+    }
+}

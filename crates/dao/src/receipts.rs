@@ -22,6 +22,7 @@ struct SqlReceipts<DB: Dialect>(Arc<Link<DB>>);
 
 impl Database {
     /// The receipts of the servers on this database.
+    #[doc(hidden)]
     pub fn receipts(&self) -> Arc<dyn Receipts> {
         on_backend!(self, links => Arc::new(SqlReceipts(links.main.clone())))
     }

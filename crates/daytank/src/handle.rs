@@ -53,6 +53,16 @@ impl Daytank {
     }
 
     /// Starts to build a cache of a model's table.
+    ///
+    #[doc = crate::example::begin!()]
+    /// let accounts = cache.table::<Account>().loading(Loading::Lazy).max_memory(64 << 20).build()?;
+    /// assert_eq!(accounts.get_by(Account::BY_OWNER, "ann")?[0].id, 1);
+    ///
+    /// let before = accounts.get(&1)?.unwrap();
+    /// accounts.update(&1, |account| account.balance += 10)?;
+    /// let refusal = accounts.save(&before).err().unwrap();
+    /// assert_eq!(refusal.conflict::<Account>().unwrap().current().unwrap().balance, 110);
+    #[doc = crate::example::end!()]
     pub fn table<R: Cached>(&self) -> TableBuilder<R> {
         let (database, snapshot_file) = (self.database.clone(), self.snapshot_file.clone());
         let config = self.config.clone();

@@ -34,6 +34,7 @@ mod builder;
 #[cfg(feature = "client")]
 mod client;
 mod config;
+mod example;
 mod handle;
 mod objects;
 mod queries;

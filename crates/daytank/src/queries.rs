@@ -30,6 +30,12 @@ pub struct QueryCacheBuilder<C> {
 
 impl Daytank {
     /// Starts to build a cache of query results. `C` is this database's Diesel connection type.
+    ///
+    #[doc = crate::example::begin!()]
+    /// let queries = cache.queries::<SqliteConnection>().watch().build()?;
+    /// let in_credit = accounts::table.filter(accounts::balance.gt(0)).select(accounts::owner);
+    /// assert_eq!(*queries.load::<String>(in_credit)?, ["ann"]);
+    #[doc = crate::example::end!()]
     pub fn queries<C: PoolConnection>(&self) -> QueryCacheBuilder<C> {
         QueryCacheBuilder {
             cache: self.clone(),

@@ -23,6 +23,20 @@ struct Hosted {
 
 impl Daytank {
     /// Starts to build a server of this database's caches. This needs the `server` feature.
+    ///
+    #[doc = crate::example::begin!()]
+    /// let accounts = cache.table::<Account>().watch().build()?;
+    /// let server = cache.server().table(&accounts).token("secret", Access::ReadWrite).build()?;
+    /// let running = server.listen("127.0.0.1:0")?;
+    /// # #[cfg(feature = "client")] {
+    ///
+    /// // In another process:
+    /// let url = format!("http://{}", running.address());
+    /// let near = Client::builder().server(url).token("secret").build()?.table::<Account>().build()?;
+    /// near.update(&2, |account| account.balance += 5)?;
+    /// assert_eq!(accounts.get(&2)?.unwrap().balance, 5);
+    /// # }
+    #[doc = crate::example::end!()]
     pub fn server(&self) -> ServerBuilder {
         let host = Hosted { cache: self.clone(), receipts: self.database.receipts() };
         ServerBuilder(daytank_remote::ServerBuilder::new(host))

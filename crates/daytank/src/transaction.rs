@@ -15,6 +15,17 @@ impl Daytank {
     /// # Errors
     /// Whatever `work` returns, or why the commit failed. After
     /// [`ErrorKind::UnknownOutcome`](crate::ErrorKind::UnknownOutcome), read the rows to find out.
+    ///
+    /// # Examples
+    ///
+    #[doc = crate::example::begin!()]
+    /// let accounts = cache.table::<Account>().build()?;
+    /// cache.transaction(|tx| {
+    ///     tx.table(&accounts).update(&1, |account| account.balance -= 30)?;
+    ///     tx.table(&accounts).update(&2, |account| account.balance += 30)
+    /// })?;
+    /// assert_eq!(accounts.get(&2)?.unwrap().balance, 30);
+    #[doc = crate::example::end!()]
     pub fn transaction<T, E: From<Error>>(
         &self,
         work: impl FnOnce(&mut Transaction<'_>) -> Result<T, E>,

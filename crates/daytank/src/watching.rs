@@ -11,6 +11,14 @@ use crate::Daytank;
 impl Daytank {
     /// Creates the change log if it is missing, and puts triggers on the model's table, so that it
     /// can be watched. It is safe to call at every start.
+    ///
+    #[doc = crate::example::begin!()]
+    /// cache.install_triggers::<Account>()?;
+    /// let accounts = cache.table::<Account>().loading(Loading::Full).watch().build()?;
+    /// diesel::sql_query("DELETE FROM accounts WHERE id = 2").execute(&mut connection)?;
+    /// cache.sync()?; // or wait for a second
+    /// assert!(accounts.get(&2)?.is_none());
+    #[doc = crate::example::end!()]
     pub fn install_triggers<R: Cached>(&self) -> Result<()> {
         self.database.run_trigger_sql(self.trigger_sql::<R>()?.up())
     }

@@ -15,7 +15,9 @@ mod table;
 mod transaction;
 mod workers;
 
-pub use coherence::{Delivery, Health};
+pub use coherence::Health;
+#[doc(hidden)]
+pub use coherence::{Delivery, Standing};
 pub use manager::{Manager, ManagerSettings};
 pub use objects::{
     Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
@@ -23,8 +25,10 @@ pub use objects::{
 #[doc(hidden)]
 pub use objects::{HeldObject, TurnToCompute};
 pub use query::{QueryResults, QuerySettings};
+#[doc(hidden)]
+pub use table::{Delegation, KeyListener, Relay};
 pub use table::{
-    Delegation, KeyListener, LoadState, Loading, OpenStore, Progress, Relay, RowIter, Rows,
-    Standing, TableBuilder, TableCache, TableParts, TableTransaction, Verification,
+    LoadState, Loading, OpenStore, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,
+    TableTransaction, Verification,
 };
 pub use transaction::Transaction;

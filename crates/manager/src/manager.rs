@@ -29,7 +29,8 @@ pub struct ManagerSettings {
     pub feed: Option<Arc<dyn ChangeFeed>>,
     /// The pause between polls of the feed.
     pub poll_interval: Duration,
-    /// Whether changes come through [`Manager::deliver`], so that the feed is polled only on demand.
+    /// Whether changes come through `Manager::deliver`, so that the feed is polled only on demand.
+    #[doc(hidden)]
     pub pushed: bool,
 }
 
@@ -100,16 +101,19 @@ impl Manager {
     }
 
     /// What the watched caches follow, and how far each has got.
+    #[doc(hidden)]
     pub fn subscriptions(&self) -> Vec<Subscription> {
         self.0.follower.subscriptions()
     }
 
     /// The least `max_staleness` of the watched caches, if there are any.
+    #[doc(hidden)]
     pub fn tightest_bound(&self) -> Option<Duration> {
         self.0.follower.tightest_bound()
     }
 
     /// Passes on word of changes, and says whether every watched cache took its own.
+    #[doc(hidden)]
     pub fn deliver(&self, deliveries: &[Delivery]) -> bool {
         self.0.follower.deliver(deliveries)
     }

@@ -140,6 +140,7 @@ impl QueryResults {
     }
 
     /// The result under `key`, if it is held and current. This never blocks, and counts no miss.
+    #[doc(hidden)]
     pub fn get_at_once<T: 'static>(&self, key: String) -> Option<Arc<[T]>> {
         let (results, key) = (&*self.0, (TypeId::of::<T>(), key));
         let entry = results.entries.get(&key).filter(|entry| results.is_current(entry))?;

@@ -39,7 +39,6 @@ mod verify;
 mod warm;
 mod writes;
 
-pub use crate::coherence::Standing;
 pub use builder::TableBuilder;
 pub use cache::TableCache;
 pub use delegation::Delegation;

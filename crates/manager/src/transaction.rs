@@ -56,6 +56,7 @@ impl Transaction {
 
     /// Says that no cached table will be written again. `reread` reads the written rows back, which
     /// is needed if a later statement may have changed one.
+    #[doc(hidden)]
     pub fn seal(&mut self, reread: bool) -> Result<()> {
         if reread {
             self.tables.iter_mut().try_for_each(|table| table.read_back(&mut *self.source))?;

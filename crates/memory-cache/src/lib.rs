@@ -6,6 +6,7 @@
 mod budget;
 mod conformance;
 mod counter;
+#[doc(hidden)]
 pub mod janitor;
 mod ledger;
 mod policy;
@@ -13,8 +14,11 @@ mod settings;
 mod slots;
 mod tier;
 
-pub use budget::{Account, Budget, Shed, Unit};
+#[doc(hidden)]
+pub use budget::{Account, Shed};
+pub use budget::{Budget, Unit};
 pub use conformance::check_policy;
+#[doc(hidden)]
 pub use counter::Counter;
 pub use policy::{Adaptive, Lru};
 pub use settings::TierSettings;

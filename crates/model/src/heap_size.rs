@@ -11,6 +11,7 @@ pub trait HeapSize {
 
 /// The heap bytes of a key or index value, found from the text and bytes that it feeds a hasher.
 /// This spares key types one more trait to implement.
+#[doc(hidden)]
 pub fn key_heap_size(key: &impl Hash) -> usize {
     let mut counter = SliceCounter(0);
     key.hash(&mut counter);

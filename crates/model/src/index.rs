@@ -32,6 +32,7 @@ pub trait IndexPart<T> {
 
 /// Chains the value types of a row's indexes into one [`Row::IndexValue`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[doc(hidden)]
 pub enum Either<A, B> {
     /// A value of the first index.
     First(A),
@@ -41,6 +42,7 @@ pub enum Either<A, B> {
 
 /// Ends a chain of [`Either`], and is the [`Row::IndexValue`] of a row without indexes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[doc(hidden)]
 pub enum NoIndex {}
 
 impl<R: Row, V> Index<R, V> {

@@ -2,6 +2,7 @@ use crate::{Result, SourceTransaction};
 
 /// Remembers, in the database, how each request to a server ended. So a request that is sent again,
 /// to any server, is answered and not run again.
+#[doc(hidden)]
 pub trait Receipts: Send + Sync + 'static {
     /// Creates whatever holds the receipts if it is missing, and deletes those that have expired.
     fn maintain(&self, now_unix_millis: u64) -> Result<()>;

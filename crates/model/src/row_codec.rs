@@ -38,6 +38,7 @@ pub struct Packer<T> {
 
 /// A field type that can be encoded: any with serde's traits and `PartialEq`. `M` is unused. It lets the derive
 /// name this bound for a type that may not meet it.
+#[doc(hidden)]
 pub trait Pack<M = ()>: Sized {
     /// See [`Packer::pack`].
     fn pack(&self, out: &mut Vec<u8>) -> Result<()>;
@@ -132,10 +133,12 @@ direct_types! {
 }
 
 /// Part of every layout, since the feature changes how dates are encoded.
+#[doc(hidden)]
 pub const ENCODING: &str = if cfg!(feature = "chrono") { "1+chrono" } else { "1" };
 
 /// Encodes an `Option` apart from its value, which keeps a JSON `null` distinct from SQL's NULL.
 #[inline]
+#[doc(hidden)]
 pub fn pack_option<T: Pack<M>, M>(value: &Option<T>, out: &mut Vec<u8>) -> Result<()> {
     put(value.is_some(), out)?;
     value.as_ref().map_or(Ok(()), |value| value.pack(out))
@@ -143,6 +146,7 @@ pub fn pack_option<T: Pack<M>, M>(value: &Option<T>, out: &mut Vec<u8>) -> Resul
 
 /// The reverse of [`pack_option`].
 #[inline]
+#[doc(hidden)]
 pub fn unpack_option<T: Pack<M>, M>(input: &mut &[u8]) -> Result<Option<T>> {
     take::<bool>(input)?.then(|| T::unpack(input)).transpose()
 }

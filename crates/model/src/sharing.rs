@@ -6,6 +6,7 @@ use crate::Result;
 ///
 /// glibc grows a thread's heap by just what each request lacks, which is one system call for every
 /// page of small rows. Asking for a large block now and then makes it grow in larger steps.
+#[doc(hidden)]
 pub fn share_rows<R>(rows: impl Iterator<Item = Result<R>>) -> Result<Vec<Arc<R>>> {
     let mut shared = Vec::with_capacity(rows.size_hint().0);
     for row in rows {

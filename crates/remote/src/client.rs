@@ -13,8 +13,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_manager::{Manager, ManagerSettings, OpenStore, TableBuilder};
-use daytank_model::{Clock, Error, ErrorKind, Result, Row};
+use daytank_manager::{Manager, ManagerSettings, OpenStore, TableBuilder, TableParts};
+use daytank_model::{ChangeFeed, Clock, Error, ErrorKind, Result, Row};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -84,6 +84,11 @@ impl Client {
         let (link, name) = (self.0.clone(), name.to_owned());
         let parts = move || RemoteTable::open(link, &name, snapshot_store);
         self.0.manager.table(parts).max_staleness(self.0.max_staleness)
+    }
+
+    /// The source, writer and keys of a table, and the feed that goes with them.
+    pub fn parts<R: Row>(&self, name: &str) -> Result<(TableParts<R>, Arc<dyn ChangeFeed>)> {
+        Ok((RemoteTable::open(self.0.clone(), name, None)?, Arc::new(Feed(self.0.servers.clone()))))
     }
 
     /// Waits until reads show everything that was committed before this call.

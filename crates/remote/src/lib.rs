@@ -16,6 +16,12 @@ mod server;
 mod wire;
 
 #[cfg(feature = "client")]
-pub use client::{Batch, BatchOutcome, Client, ClientSettings};
+pub use client::{Batch, BatchOutcome};
+#[cfg(feature = "client")]
+#[doc(hidden)]
+pub use client::{Client, ClientSettings};
 #[cfg(feature = "server")]
-pub use server::{Access, Host, RunningServer, Server, ServerBuilder};
+pub use server::{Access, RunningServer, Server};
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub use server::{Host, ServerBuilder};

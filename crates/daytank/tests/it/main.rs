@@ -6,6 +6,7 @@ mod asynchronous;
 mod bounded;
 mod chinook;
 mod config;
+mod conformance;
 #[cfg(target_os = "linux")]
 mod disks;
 mod failures;

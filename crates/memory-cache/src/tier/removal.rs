@@ -77,6 +77,7 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
     /// follows a change of favourites during a long run of hits.
     ///
     /// `hits` is the owner's count of them. Rounds are spaced so that reports stay a small share.
+    #[doc(hidden)]
     pub fn begin_round(&self, hits: u64) {
         if let Some(reads) = &self.reads
             && hits.abs_diff(self.books.hits_at_round.load(Relaxed)) > 64 * self.len() as u64

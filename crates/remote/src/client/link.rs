@@ -18,7 +18,7 @@ const PAUSE: Duration = Duration::from_millis(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
 
 pub(super) struct Link {
-    servers: Arc<Servers>,
+    pub(super) servers: Arc<Servers>,
     pub(super) manager: Manager,
     pub(super) max_staleness: Duration,
     listener: Once,

@@ -1,4 +1,4 @@
-//! Seeded mutations of real messages. `DAYTANK_FUZZ_ROUNDS` makes the run longer.
+//! Seeded mutations of real messages. `DAYTANK_FUZZ` multiplies them, and `DAYTANK_FUZZ_SEED` picks others.
 
 use serde_json::{Value, json};
 
@@ -46,8 +46,9 @@ fn decode_all(bytes: &[u8]) -> usize {
 
 #[test]
 fn damaged_messages_neither_panic_nor_allocate_much() {
-    let rounds = std::env::var("DAYTANK_FUZZ_ROUNDS").map_or(20_000, |text| text.parse().unwrap());
-    let (samples, mut random, mut refused) = (samples(), fastrand::Rng::with_seed(6), 0);
+    let setting = |name| std::env::var(name).map_or(1, |text| text.parse::<usize>().unwrap());
+    let (rounds, seed) = (20_000 * setting("DAYTANK_FUZZ"), setting("DAYTANK_FUZZ_SEED") as u64);
+    let (samples, mut random, mut refused) = (samples(), fastrand::Rng::with_seed(seed), 0);
     // Lengths of four gigabytes and more, in bincode and in MessagePack.
     let lengths: [&[u8]; 4] = [
         &[253, 0, 0, 0, 0, 1, 0, 0, 0],
@@ -67,7 +68,11 @@ fn damaged_messages_neither_panic_nor_allocate_much() {
             }
         }
         let heap = allocation_counter::measure(|| refused += usize::from(decode_all(&bytes) < 2));
-        assert!(heap.bytes_total < 256 << 10, "round {round} allocated {} bytes", heap.bytes_total);
+        assert!(
+            heap.bytes_total < 256 << 10,
+            "seed {seed}, round {round} allocated {} bytes",
+            heap.bytes_total
+        );
     }
     assert!(rounds / 4 < refused && refused < rounds, "{refused} of {rounds} were refused");
 }

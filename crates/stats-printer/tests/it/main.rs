@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use daytank_model::{
     ErrorKind, KeyStats, ObjectStats, Printer, StatementKind, StatementStats, Statistics,
-    TableStats,
+    TableStats, check_printer,
 };
 use daytank_stats_printer::{JsonPrinter, PrometheusPrinter, TextPrinter};
 use serde_json::{Value, json};
@@ -98,4 +98,23 @@ fn a_full_writer_is_a_printing_error() {
         let error = printer.print(&sample(), &mut &mut [0; 10][..]).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Printing);
     }
+}
+
+#[test]
+fn every_printer_conforms_and_the_suite_notices_a_raw_name() {
+    struct Raw;
+    impl Printer for Raw {
+        fn print(
+            &self,
+            statistics: &Statistics,
+            out: &mut dyn std::io::Write,
+        ) -> daytank_model::Result<()> {
+            statistics.tables.iter().for_each(|table| drop(out.write(table.name.as_bytes())));
+            Ok(())
+        }
+    }
+    check_printer(&TextPrinter::new()).unwrap();
+    check_printer(&JsonPrinter::new().with_keys()).unwrap();
+    check_printer(&PrometheusPrinter::new()).unwrap();
+    assert!(check_printer(&Raw).unwrap_err().to_string().contains("start a line"));
 }

@@ -1,7 +1,7 @@
 use std::collections::{HashMap, HashSet};
 
 use daytank_manager::{Bincode, MessagePack, ObjectCache};
-use daytank_model::{Codec, ErrorKind, ObjectChange, ObjectStore};
+use daytank_model::{Codec, ErrorKind, ObjectChange, ObjectStore, check_codec};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -72,4 +72,27 @@ fn a_row_damaged_or_cut_at_any_byte_is_a_miss_that_a_put_heals() {
     }
     put(&cache, "k", "healed");
     assert_eq!(get(&cache, "k").unwrap(), "healed");
+}
+
+#[test]
+fn both_codecs_conform_and_the_suite_notices_one_that_takes_a_fragment() {
+    struct Raw;
+    impl Codec<Vec<u8>> for Raw {
+        fn name(&self) -> &str {
+            "raw"
+        }
+
+        fn encode(&self, value: &Vec<u8>, out: &mut Vec<u8>) -> daytank_model::Result<()> {
+            out.extend(value);
+            Ok(())
+        }
+
+        fn decode(&self, bytes: &[u8]) -> daytank_model::Result<Vec<u8>> {
+            Ok(bytes.to_vec())
+        }
+    }
+    let samples = [(String::new(), None, vec![]), ("é".repeat(200), Some(-1.5), vec![u64::MAX, 0])];
+    check_codec(&MessagePack, &samples).unwrap();
+    check_codec(&Bincode, &samples).unwrap();
+    assert!(check_codec(&Raw, &[vec![1, 2]]).unwrap_err().to_string().contains("part of a value"));
 }

@@ -1,8 +1,7 @@
-//! The conformance suite for [`RowSource`].
-
 use std::sync::Arc;
 
-use crate::{Error, ErrorKind, KeyRange, Result, Row, RowSource, Selection};
+use super::ensure;
+use crate::{KeyRange, Result, Row, RowSource, Selection};
 
 /// Checks that a source gives the same rows however they are asked for. `expected` is every row that
 /// it holds, and `absent` a key that it does not. Nothing may write to it meanwhile.
@@ -61,10 +60,4 @@ pub fn check_row_source<R: Row + PartialEq>(
         )?;
     }
     Ok(())
-}
-
-fn ensure(holds: bool, rule: &str) -> Result<()> {
-    let broken =
-        || Error::new(ErrorKind::Persistence, format!("the source breaks the rule that {rule}"));
-    holds.then_some(()).ok_or_else(broken)
 }

@@ -1,0 +1,19 @@
+//! The conformance suites. Each tests any implementation of one trait, and names the first rule that
+//! it breaks.
+
+mod codec;
+mod feed;
+mod printer;
+mod source;
+
+pub use self::codec::check_codec;
+pub use self::feed::check_change_feed;
+pub use self::printer::check_printer;
+pub use self::source::check_row_source;
+use crate::{Error, ErrorKind, Result};
+
+fn ensure(holds: bool, rule: &str) -> Result<()> {
+    holds.then_some(()).ok_or_else(|| {
+        Error::new(ErrorKind::Persistence, format!("it breaks the rule that {rule}"))
+    })
+}

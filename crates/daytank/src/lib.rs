@@ -35,6 +35,7 @@ mod builder;
 mod client;
 mod config;
 mod example;
+pub mod extend;
 mod handle;
 mod objects;
 mod queries;
@@ -58,17 +59,12 @@ pub use daytank_manager::{
     Health, LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache,
     TableTransaction, Verification,
 };
-pub use daytank_memory_cache::{Adaptive, Budget, Lru, check_policy};
+pub use daytank_memory_cache::{Adaptive, Budget, Lru, Unit};
 pub use daytank_model::{
-    Clock, Conflict, EntryId, Error, ErrorKind, EvictionPolicy, HeapSize, Index, IndexPart, Lookup,
-    RemovalCause, Result, Row, StatementKind, StatementStats, TableStats,
+    Clock, Conflict, Error, ErrorKind, HeapSize, Index, IndexPart, KeyStats, Lookup, MemoryStore,
+    ObjectStats, ObjectStore, RemovalCause, Result, Row, StatementKind, StatementStats, Statistics,
+    TableStats,
 };
-pub use daytank_model::{
-    Codec, KeyStats, MAX_KEY_BYTES, MAX_SET_NAME_BYTES, MAX_VALUE_BYTES, MemoryStore, ObjectChange,
-    ObjectMeta, ObjectStats, ObjectStore, ObjectSummary, Printer, Statistics, StoreOrder,
-    StoreUsage, StoredObject, check_object_store,
-};
-pub use daytank_model::{LogEntry, LogPosition, SetControl, Tenure, WriteGuard, Written};
 #[cfg(feature = "redis")]
 pub use daytank_redis::{RedisStore, RedisStoreBuilder, redis_store};
 #[cfg(feature = "server")]

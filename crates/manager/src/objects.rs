@@ -99,8 +99,13 @@ impl<T: 'static> ObjectCache<T> {
     }
 
     /// Like [`put`](Self::put), with a time to live in place of the set's.
-    pub fn put_with_ttl(&self, key: &str, value: &T, time_to_live: Duration) -> Result<()> {
-        self.put_for("put_with_ttl", key, value, Some(time_to_live))
+    pub fn put_with_time_to_live(
+        &self,
+        key: &str,
+        value: &T,
+        time_to_live: Duration,
+    ) -> Result<()> {
+        self.put_for("put_with_time_to_live", key, value, Some(time_to_live))
     }
 
     /// The object under `key`, computed and put if there is none.

@@ -4,10 +4,8 @@ use std::fs;
 use std::io::{self, ErrorKind::NotFound};
 use std::path::{Path, PathBuf};
 
-use daytank::{
-    Error, ErrorKind, ObjectChange, ObjectMeta, ObjectStore, ObjectSummary, Result, StoreUsage,
-    StoredObject,
-};
+use daytank::extend::{ObjectChange, ObjectMeta, ObjectSummary, StoreUsage, StoredObject};
+use daytank::{Error, ErrorKind, ObjectStore, Result};
 use xxhash_rust::xxh3::xxh3_128;
 
 /// The first line of a file, in JSON: the format's version, the key and the figures beside it.

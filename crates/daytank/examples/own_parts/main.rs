@@ -9,10 +9,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::io::{Write, stdout};
 use std::sync::Arc;
 
-use daytank::{
-    Config, Daytank, EntryId, Error, ErrorKind, EvictionPolicy, Printer, Result, Statistics,
-    check_object_store,
-};
+use daytank::extend::{EntryId, EvictionPolicy, Printer, check_object_store};
+use daytank::{Config, Daytank, Error, ErrorKind, Result, Statistics};
 use folder_store::FolderStore;
 
 const CONFIG: &str = r#"

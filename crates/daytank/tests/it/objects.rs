@@ -116,7 +116,7 @@ fn expired_rows_are_purged_and_the_bound_on_the_store_holds() {
         let objects = builder.clock(clock.clone()).build().unwrap();
         let rows = || database.texts("SELECT object_key FROM __daytank_objects ORDER BY 1");
         for (key, hours) in [("a", 9), ("b", 1), ("c", 9), ("d", 9)] {
-            objects.put_with_ttl(key, &"x".repeat(1000), hours * hour).unwrap();
+            objects.put_with_time_to_live(key, &"x".repeat(1000), hours * hour).unwrap();
         }
         assert_eq!(rows(), ["b", "c", "d"]);
         clock.advance(hour);

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bigdecimal::BigDecimal;
+use daytank::extend::{ObjectChange, ObjectMeta, ObjectSummary, StoreUsage, StoredObject};
 use daytank::{
-    Cached, Daytank, Loading, Lru, MemoryStore, ObjectChange, ObjectMeta, ObjectStore,
-    ObjectSummary, Result, StoreUsage, StoredObject, TableBuilder, TableCache,
+    Cached, Daytank, Loading, Lru, MemoryStore, ObjectStore, Result, TableBuilder, TableCache,
 };
 use daytank_testkit::{Backend, ChildProcess, Role, TestDatabase, backends, eventually};
 use diesel::prelude::*;

@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use daytank::{
-    Daytank, MemoryStore, ObjectCache, ObjectChange, ObjectStore, ObjectSummary, Result,
-    StoreUsage, StoredObject,
-};
+use daytank::extend::{ObjectChange, ObjectSummary, StoreUsage, StoredObject};
+use daytank::{Daytank, MemoryStore, ObjectCache, ObjectStore, Result};
 use daytank_testkit::{Backend, ChildProcess, Role, TestDatabase, backends};
 
 const BUDGET: u64 = 8 << 20;

@@ -15,7 +15,7 @@ fn a_time_to_live_runs_out_despite_reads_moves_and_restarts() {
     let cache = open().build().unwrap();
     put(&cache, "a", "1");
     put(&cache, "b", "2");
-    cache.put_with_ttl("c", &"3".into(), Duration::MAX).unwrap();
+    cache.put_with_time_to_live("c", &"3".into(), Duration::MAX).unwrap();
     drop(cache);
     for _ in 0..4 {
         let cache = open().build().unwrap();
@@ -52,7 +52,7 @@ fn an_expired_replacement_does_not_uncover_the_old_value() {
     let cache = TestStore::new().builder().clock(clock.clone()).build().unwrap();
     put(&cache, "a", "old");
     cache.flush().unwrap();
-    cache.put_with_ttl("a", &"new".into(), MINUTE).unwrap();
+    cache.put_with_time_to_live("a", &"new".into(), MINUTE).unwrap();
     clock.advance(MINUTE);
     assert_eq!(get(&cache, "a"), None);
 }

@@ -75,7 +75,9 @@ fn values_tiers_and_counts_match_an_exact_lru() {
                 }
                 62..72 => {
                     let seconds = random.u64(1..4);
-                    cache.put_with_ttl(&key, &value, Duration::from_secs(seconds)).unwrap();
+                    cache
+                        .put_with_time_to_live(&key, &value, Duration::from_secs(seconds))
+                        .unwrap();
                     model.put(&key, &value, now + seconds);
                 }
                 72..80 => {

@@ -96,7 +96,7 @@ fn a_move_under_way_cannot_bring_back_a_removed_object() {
 fn a_purge_spares_an_object_put_after_it_listed_the_store() {
     let (store, clock) = (TestStore::new(), Clock::mock());
     let cache = store.builder().max_memory(0).clock(clock.clone()).build().unwrap();
-    cache.put_with_ttl("a", &"old".into(), Duration::from_secs(1)).unwrap();
+    cache.put_with_time_to_live("a", &"old".into(), Duration::from_secs(1)).unwrap();
     scope(|scope| {
         let pause = store.pause_next(Call::Scan);
         clock.advance(Duration::from_secs(1));

@@ -146,14 +146,14 @@ fn neither_a_purge_nor_a_flush_harms_what_another_process_has_put_since() {
     let world = World::new();
     let (process, writer) = (world.process(), world.sharer());
     let tidier = process.builder().shared().build().unwrap();
-    tidier.put_with_ttl("a", &"old".into(), BOUND).unwrap();
+    tidier.put_with_time_to_live("a", &"old".into(), BOUND).unwrap();
     get(&tidier, "a");
     tidier.sync().unwrap();
     put(&writer, "a", "new");
     tidier.flush().unwrap();
 
-    tidier.put_with_ttl("b", &"old".into(), BOUND).unwrap();
-    tidier.put_with_ttl("c", &"old".into(), BOUND).unwrap();
+    tidier.put_with_time_to_live("b", &"old".into(), BOUND).unwrap();
+    tidier.put_with_time_to_live("c", &"old".into(), BOUND).unwrap();
     world.clock.advance(BOUND);
     process.after("scan", move || put(&writer, "b", "new"));
     tidier.purge().unwrap();

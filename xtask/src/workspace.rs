@@ -38,12 +38,14 @@ impl Workspace {
 
     /// The argument that turns on every feature of every package, but for those named.
     pub(crate) fn features_except(&self, left_out: &[&str]) -> String {
-        let features = self.packages.iter().flat_map(|package| &package.features);
-        let mut features: Vec<_> = features.map(String::as_str).collect();
-        features
-            .retain(|name| !["default", MODEL_CHECKING].contains(name) && !left_out.contains(name));
-        features.sort_unstable();
-        features.dedup();
+        let is_wanted =
+            |name: &str| !["default", MODEL_CHECKING].contains(&name) && !left_out.contains(&name);
+        // A bare name is an error for any package that has an optional dependency of that name.
+        let features = self.packages.iter().flat_map(|package| {
+            let wanted = package.features.iter().filter(|name| is_wanted(name));
+            wanted.map(|name| format!("{}/{name}", package.name))
+        });
+        let features: Vec<_> = features.collect();
         format!("--features={}", features.join(","))
     }
 

@@ -1,8 +1,8 @@
 //! An accounts service on SQLite or PostgreSQL. Any number of copies can share one database.
 //!
 //! ```sh
-//! cargo run --example axum_service --features tokio -- bank.db
-//! cargo run --example axum_service --features tokio,postgres -- postgres://app@localhost/bank
+//! cargo run -p daytank --example axum_service --features tokio -- bank.db
+//! cargo run -p daytank --example axum_service --features tokio,postgres -- postgres://app@localhost/bank
 //!
 //! json() { curl "localhost:3000/$1" --header content-type:application/json --data "$2"; }
 //! json accounts '{"id": 1, "owner": "ann", "balance": 100}'

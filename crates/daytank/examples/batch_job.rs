@@ -1,6 +1,6 @@
 //! A nightly job that charges each unbilled order to its customer, and prints a statement.
 //!
-//! `cargo run --example batch_job [FOLDER]`
+//! `cargo run -p daytank --example batch_job [FOLDER]`
 //!
 //! It can be killed and run again: each order is billed exactly once. A second run in the same folder
 //! starts its customers from a snapshot.

@@ -1,7 +1,7 @@
 //! Reads and writes the accounts of `accounts_server`, with no database credentials.
 //!
 //! ```sh
-//! cargo run --example accounts_client --features client -- http://127.0.0.1:7878
+//! cargo run -p daytank --example accounts_client --features client -- http://127.0.0.1:7878
 //! ```
 
 mod model;

@@ -1,8 +1,8 @@
 //! Serves a table of accounts, a query and an operation, until Ctrl-C.
 //!
 //! ```sh
-//! cargo run --example accounts_server --features server -- bank.db 7878
-//! cargo run --example accounts_client --features client -- http://127.0.0.1:7878
+//! cargo run -p daytank --example accounts_server --features server -- bank.db 7878
+//! cargo run -p daytank --example accounts_client --features client -- http://127.0.0.1:7878
 //! curl localhost:7878/v1/tables/accounts/rows/1
 //! ```
 //!

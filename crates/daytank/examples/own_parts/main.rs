@@ -1,7 +1,7 @@
 //! Swaps in an eviction policy, an object store and a printer from outside Daytank, and chooses
 //! them by name in a configuration file.
 //!
-//! Run it with `cargo run --example own_parts`.
+//! Run it with `cargo run -p daytank --example own_parts`.
 
 mod folder_store;
 

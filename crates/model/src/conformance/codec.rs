@@ -2,7 +2,7 @@ use super::ensure;
 use crate::{Codec, Result};
 
 /// Checks that a codec gives each of `samples` back, and never takes part of one for another value.
-pub fn check_codec<T: PartialEq>(codec: &dyn Codec<T>, samples: &[T]) -> Result<()> {
+pub fn check_codec<T: PartialEq + 'static>(codec: &dyn Codec<T>, samples: &[T]) -> Result<()> {
     ensure((1..=255).contains(&codec.name().len()), "a name has 1 to 255 bytes")?;
     for sample in samples {
         let mut out = b"before".to_vec();

@@ -49,6 +49,18 @@ impl<DB: Dialect> Transaction<DB> {
         Ok(Self { session, open: true, lent: false, _turn })
     }
 
+    /// Begins on a link that was set aside from `main`, for a write that its full pool must not hold up.
+    pub(crate) fn begin_aside(main: &Link<DB>, aside: &Arc<Link<DB>>) -> Result<Self> {
+        // A turn keeps this process's other writers from starving this one. But whoever has the turn
+        // may be waiting for the pool, so after a while SQLite's own lock has to do.
+        let turn = DB::EMBEDDED.then(|| main.gate.wait(std::time::Duration::from_millis(250)));
+        let _turn = match turn.transpose() {
+            Err(error) if error.kind() == ErrorKind::Timeout => None,
+            turn => turn?,
+        };
+        Ok(Self { session: aside.begin(DB::BEGIN_WRITE)?, open: true, lent: false, _turn })
+    }
+
     pub(crate) fn from_any(transaction: &mut dyn SourceTransaction) -> Result<&mut Self> {
         (transaction as &mut dyn Any).downcast_mut().ok_or_else(|| {
             let message = format!("this is not a transaction on {}", DB::NAME);

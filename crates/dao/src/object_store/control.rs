@@ -43,7 +43,13 @@ impl<DB: StoreDialect> SetControl for SqlStore<DB> {
                 .chain([of_set("DELETE FROM", LOG, set)])
                 .collect(),
         };
-        let mut transaction = Transaction::begin(&self.link)?;
+        // An owner that is late in wiping a challenger's mark is taken for dead.
+        let mut transaction = match old.zip(new) {
+            Some((old, new)) if old.term == new.term => {
+                Transaction::begin_aside(&self.link, &self.polls)?
+            }
+            _ => Transaction::begin(&self.link)?,
+        };
         let swapped = transaction.run(move |conn| {
             if statements[0].execute(conn)? != 1 {
                 return Ok(false);

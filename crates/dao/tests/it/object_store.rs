@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use daytank_dao::{ConnectionSettings, Database, sqlite_store};
 use daytank_model::ObjectChange::{Put, Remove};
-use daytank_model::{ErrorKind, ObjectMeta, ObjectStore, Result, check_object_store};
+use daytank_model::{ErrorKind, ObjectMeta, ObjectStore, Result, Tenure, check_object_store};
 use daytank_testkit::{Backend, ChildProcess, Role, TestDatabase, backends};
 
 fn open(url: &str) -> Result<Arc<dyn ObjectStore>> {
@@ -14,6 +14,23 @@ fn open(url: &str) -> Result<Arc<dyn ObjectStore>> {
 fn the_store_conforms() {
     for backend in backends() {
         check_object_store(&*open(TestDatabase::new(backend).url()).unwrap()).unwrap();
+    }
+}
+
+/// On SQLite, the transaction that fills the pool would have the write lock too.
+#[test]
+fn a_full_pool_does_not_keep_a_holder_from_answering_a_challenge() {
+    for backend in backends().into_iter().filter(|backend| !matches!(backend, Backend::Sqlite)) {
+        let (server, mut settings) = (TestDatabase::new(backend), ConnectionSettings::default());
+        settings.pool_size = 1;
+        let database = Database::open(server.url(), settings).unwrap();
+        let store = database.object_store().unwrap();
+        let control = store.control().unwrap();
+        let [marked, wiped] = ["marked", "wiped"].map(|note| Tenure::new(1, note.into()));
+        assert!(control.swap("s", None, Some(&marked)).unwrap());
+        let _busy = database.begin().unwrap();
+        assert!(control.swap("s", Some(&marked), Some(&wiped)).unwrap());
+        assert_eq!(control.head("s").unwrap().unwrap().0, wiped);
     }
 }
 

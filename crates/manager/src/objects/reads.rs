@@ -82,22 +82,24 @@ impl Set {
         row: StoredObject,
         codec: &dyn Codec<T>,
     ) -> Option<(Held, T)> {
-        // In a shared set the note may be of an older value, which another process has replaced.
+        // In a shared set the note may be of a value that another process has replaced. So it only
+        // says when the key was used, and the row's own envelope says when its life ends.
         let note = self.state.lock().notes.get(key);
-        let meta = note.filter(|note| !self.is_shared || note.used_at >= row.meta.used_at);
-        let meta = meta.unwrap_or(row.meta);
-        if has_expired(meta, self.clock.unix_millis()) {
-            return None;
-        }
-        let opened = Envelope::open(row.value, codec.name())
-            .and_then(|envelope| Ok((codec.decode_stored(envelope.payload())?, envelope)));
+        let note = note.filter(|note| !self.is_shared || note.used_at >= row.meta.used_at);
+        let opened = Envelope::open(row.value, codec.name()).and_then(|envelope| {
+            let uses = note.unwrap_or(row.meta);
+            let held = Held::new(envelope, uses.accesses, uses.used_at);
+            let meta = if note.is_some() { held.meta(self.time_to_idle) } else { row.meta };
+            if has_expired(meta, self.clock.unix_millis()) {
+                return Ok(None);
+            }
+            codec.decode_stored(held.envelope.payload()).map(|value| Some((held, value)))
+        });
         match opened {
-            Ok((value, envelope)) => {
-                let held = Held::new(envelope, meta.accesses, meta.used_at);
+            Ok(alive) => alive.inspect(|(held, _)| {
                 held.record_access(self.stamp());
                 held.stored.set(true);
-                Some((held, value))
-            }
+            }),
             // A miss lets the caller compute the object again, where an error would be for good.
             Err(error) => {
                 log::warn!("{:?}: the stored object {} is a miss: {error}", self.name, quote(key));

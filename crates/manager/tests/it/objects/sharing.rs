@@ -163,6 +163,22 @@ fn neither_a_purge_nor_a_flush_harms_what_another_process_has_put_since() {
 }
 
 #[test]
+fn a_noted_read_of_a_replaced_value_does_not_decide_when_the_new_one_expires() {
+    let (short, long) = (BOUND / 4, BOUND * 100);
+    for (old_life, new_life, expected) in [(short, long, Some("new")), (long, short, None)] {
+        let world = World::new();
+        let [reader, writer] = [world.sharer(), world.sharer()];
+        reader.put_with_time_to_live("a", &"old".into(), old_life).unwrap();
+        writer.put_with_time_to_live("a", &"new".into(), new_life).unwrap();
+        world.clock.advance(BOUND / 10);
+        assert_eq!(get(&reader, "a").unwrap(), "old");
+        reader.budget().set_limit(0).unwrap();
+        world.clock.advance(short);
+        assert_eq!(get(&reader, "a").as_deref(), expected);
+    }
+}
+
+#[test]
 fn the_bound_on_the_store_counts_every_process() {
     let world = World::new();
     let open = || world.process().builder().shared().max_store_size(3500).build().unwrap();

@@ -43,6 +43,10 @@ impl<T: Send + 'static> Async<ObjectCache<T>> {
             if let Some(held) = self.blocking().held(key) {
                 return Ok(self.decode(held).await?);
             }
+            // In an outage, tasks that each waited for the turn would time out one after another.
+            if !self.blocking().has_lease() {
+                self.run(|objects| objects.ensure_lease()).await?;
+            }
             let (waiter, other_is_done) = oneshot::channel::<()>();
             match self.blocking().turn_to_compute(key, waiter) {
                 Some(turn) => break turn,

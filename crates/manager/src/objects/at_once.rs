@@ -39,6 +39,16 @@ impl<T: 'static> ObjectCache<T> {
         held.map(|held| HeldObject { place: self.place(key), held })
     }
 
+    /// Whether memory may answer without a poll of the store.
+    pub fn has_lease(&self) -> bool {
+        self.set.has_lease()
+    }
+
+    /// Polls the store if the lease has ended. This may block, and concurrent callers share a failure.
+    pub fn ensure_lease(&self) -> Result<()> {
+        logged(self.name(), "ensure_lease", String::new, done, || self.set.ensure_lease())
+    }
+
     /// The turn to compute `key`, unless another caller has it. Then `waiter` is dropped as soon as
     /// it is worth looking again.
     pub fn turn_to_compute(

@@ -32,6 +32,10 @@ mod checked {
         pub(crate) fn write(&self) -> sync::RwLockWriteGuard<'_, T> {
             self.0.write().unwrap()
         }
+
+        pub(crate) fn try_write(&self) -> Option<sync::RwLockWriteGuard<'_, T>> {
+            self.0.try_write().ok()
+        }
     }
 
     impl<T> Mutex<T> {

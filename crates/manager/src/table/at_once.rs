@@ -76,7 +76,7 @@ impl<R: Row> Engine<R> {
         let state = self.state.try_read().filter(|state| self.is_cheap(state, scope))?;
         let plan = self.plan(&state, scope).filter(|plan| plan.missing.is_empty())?;
         drop(state);
-        let (rows, _) = self.carry_out(scope, plan).ok()?;
+        let (rows, _) = self.carry_out(scope, plan, false).ok()?;
         self.meter.hits.add(1);
         Some(rows)
     }

@@ -92,11 +92,17 @@ impl<R: Row> Engine<R> {
     pub(super) fn read_known(&self, scope: &Scope<R>) -> Result<Option<Answer<R>>> {
         self.expire_rows();
         let plan = self.plan(&self.state.read(), scope);
-        plan.map(|plan| self.carry_out(scope, plan)).transpose()
+        plan.map(|plan| self.carry_out(scope, plan, true)).transpose()
     }
 
-    /// Reads the source only if the plan has missing keys.
-    pub(super) fn carry_out(&self, scope: &Scope<R>, plan: Plan<R>) -> Result<Answer<R>> {
+    /// Reads the source only if the plan has missing keys. Keeping the answer for the next caller
+    /// takes the write lock, so a caller that may not wait does that only if the lock is free.
+    pub(super) fn carry_out(
+        &self,
+        scope: &Scope<R>,
+        plan: Plan<R>,
+        may_wait: bool,
+    ) -> Result<Answer<R>> {
         let Plan { last, mut held, missing, untidy, stamp } = plan;
         let hit = missing.is_empty();
         let mut more = Vec::new();
@@ -123,7 +129,10 @@ impl<R: Row> Engine<R> {
         held.append(&mut more);
         let rows = Rows::from_keyed(held);
         if untidy || !hit || self.keeps_answer(scope) {
-            self.settle(scope, &rows, stamp);
+            let state = if may_wait { Some(self.state.write()) } else { self.state.try_write() };
+            if let Some(mut state) = state {
+                self.settle(&mut state, scope, &rows, stamp);
+            }
         }
         Ok((rows, hit))
     }
@@ -166,8 +175,7 @@ impl<R: Row> Engine<R> {
     }
 
     /// Keeps an answer for the next caller, if it still is the whole truth.
-    fn settle(&self, scope: &Scope<R>, rows: &Rows<R>, stamp: (Ticket, u64)) {
-        let mut state = self.state.write();
+    fn settle(&self, state: &mut State<R>, scope: &Scope<R>, rows: &Rows<R>, stamp: (Ticket, u64)) {
         if state.stamp() != stamp || !state.known.dirty.keys().is_empty() {
             return;
         }
@@ -178,11 +186,11 @@ impl<R: Row> Engine<R> {
                 && rows.len() == self.rows.len()
                 && state.known.unloaded.keys().is_empty() =>
             {
-                state.known.answer = self.is_known(&state, scope).then(|| rows.clone());
+                state.known.answer = self.is_known(state, scope).then(|| rows.clone());
             }
             None => {}
         }
-        self.report_use(&state);
+        self.report_use(state);
     }
 }
 

@@ -152,6 +152,9 @@ impl<T: 'static> ObjectCache<T> {
     }
 
     /// Copies what is only in memory to the store, so that it outlives a kill. It stays in memory.
+    ///
+    /// If such objects were dropped because the set was taken over, the next flush or close saves
+    /// the rest and then fails, once.
     pub fn flush(&self) -> Result<()> {
         logged(self.name(), "flush", String::new, done, || self.set.flush())
     }

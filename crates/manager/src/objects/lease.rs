@@ -95,6 +95,19 @@ impl Set {
         Error::new(ErrorKind::Unavailable, message)
     }
 
+    /// Fails, once, if the end of a term took objects with it that a flush should have saved.
+    pub(super) fn report_loss(&self) -> Result<()> {
+        if !std::mem::take(&mut self.state.lock().has_lost_objects) {
+            return Ok(());
+        }
+        let message = format!(
+            "objects that were only in memory are gone, because the cache set {} was taken over by \
+             another process, or lost by its store",
+            quote(&self.name)
+        );
+        Err(Error::new(ErrorKind::Persistence, message))
+    }
+
     /// Lets the next owner in at once. If this fails, it waits out the lease.
     pub(super) fn release(&self) {
         let term = self.state.lock().term.filter(|_| !self.is_shared);
@@ -163,6 +176,7 @@ impl Set {
     }
 
     fn start_term(&self, state: &mut State, term: Option<u64>) {
+        self.tier.for_each(|_, held| state.has_lost_objects |= !held.is_backed_up());
         self.forget_all(state);
         state.term = term;
         state.trail.restart(LogPosition::default());

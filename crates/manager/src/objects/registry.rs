@@ -61,6 +61,10 @@ impl Ownership {
 
 impl Drop for Ownership {
     fn drop(&mut self) {
+        // An earlier loss must not keep the set from being closed in good order.
+        if let Err(error) = self.0.report_loss() {
+            log::error!("{error}");
+        }
         if let Err(error) = self.0.close() {
             let (name, cause) = (&self.0.name, error.chain());
             log::error!("{name:?}: closing failed, and objects only in memory are lost: {cause}");

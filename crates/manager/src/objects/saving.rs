@@ -59,12 +59,14 @@ impl Set {
             keys.iter().for_each(|key| claim.wait_for(key));
             self.save(keys)?;
         }
-        self.trim_store()
+        self.trim_store()?;
+        self.report_loss()
     }
 
     pub(super) fn close(&self) -> Result<()> {
         let Ok(mut claim) = self.claim_all() else { return Ok(()) };
         self.unsaved().chunks(BATCH).try_for_each(|keys| self.save(keys))?;
+        self.report_loss()?;
         let mut state = self.state.lock();
         self.tier.clear();
         state.backups = 0;

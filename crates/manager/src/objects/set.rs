@@ -70,6 +70,8 @@ pub(super) struct State {
     pub(super) reservation: Option<Reservation>,
     /// The term under which the store takes this cache's writes. It changes under a claim on all keys.
     pub(super) term: Option<u64>,
+    /// A term ended with objects that the store did not have, and no flush has said so yet.
+    pub(super) has_lost_objects: bool,
     pub(super) trail: Trail,
     /// Dropping it ends the thread that renews the lease.
     pub(super) poller: Option<Sender<()>>,

@@ -124,8 +124,26 @@ fn an_owner_starts_afresh_when_its_store_is_wiped() {
     owner.sync().unwrap();
     assert_eq!(get(&owner, "a"), None);
     put(&owner, "a", "2");
-    owner.flush().unwrap();
     assert_eq!(owner.stats().items(), 1);
+    drop(owner);
+    assert_eq!(get(&world.process().builder().build().unwrap(), "a").unwrap(), "2");
+}
+
+#[test]
+fn the_next_flush_or_close_reports_unsaved_objects_that_a_term_took_with_it() {
+    for save in [ObjectCache::<String>::flush, ObjectCache::close] {
+        for was_saved in [false, true] {
+            let world = World::new();
+            let owner = world.process().builder().build().unwrap();
+            put(&owner, "a", "1");
+            was_saved.then(|| owner.flush().unwrap());
+            world.restore(MemoryStore::new());
+            owner.sync().unwrap();
+            let failure = save(&owner).err().map(|error| error.kind());
+            assert_eq!(failure, (!was_saved).then_some(ErrorKind::Persistence));
+            save(&owner).unwrap();
+        }
+    }
 }
 
 #[test]

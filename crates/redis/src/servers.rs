@@ -20,13 +20,15 @@ const PAUSE: Duration = Duration::from_millis(20);
 pub(crate) struct Servers {
     /// It only grows, so a set can remember its node by position.
     nodes: RwLock<Vec<Arc<Node>>>,
+    /// The position of the node that last answered.
+    responsive: AtomicUsize,
     timeout: Duration,
 }
 
 impl Servers {
     pub(crate) fn discover(seeds: Vec<ConnectionInfo>, timeout: Duration) -> Result<Self> {
         let mut failure = Error::new(ErrorKind::Configuration, "no Redis URL is set");
-        for seed in &seeds {
+        for (at, seed) in seeds.iter().enumerate() {
             let slots = match slots(&Node::new(seed.clone(), timeout, false)) {
                 Ok(slots) => slots,
                 Err(error) => {
@@ -43,7 +45,7 @@ impl Servers {
             }
             let node = |seed: &ConnectionInfo| Node::new(seed.clone(), timeout, slots.is_some());
             let nodes = RwLock::new(seeds.iter().map(node).map(Arc::new).collect());
-            let servers = Self { nodes, timeout };
+            let servers = Self { nodes, responsive: at.into(), timeout };
             for range in slots.map_or(Ok(Vec::new()), decode::<Vec<Vec<Value>>>)? {
                 // After a range's bounds come its primary and its replicas.
                 for member in range.into_iter().skip(2) {
@@ -55,6 +57,11 @@ impl Servers {
             return Ok(servers);
         }
         Err(failure)
+    }
+
+    /// The position of the node at which to start looking for a set.
+    pub(crate) fn responsive(&self) -> usize {
+        self.responsive.load(Relaxed)
     }
 
     /// Runs a script on the node at `home`, or on the one that has its keys now. A script that is not
@@ -86,6 +93,7 @@ impl Servers {
                 Ok(reply) => {
                     node.give_back(connection);
                     home.store(at, Relaxed);
+                    self.responsive.store(at, Relaxed);
                     return Ok(reply);
                 }
                 Err(error) => error,
@@ -106,7 +114,10 @@ impl Servers {
             }
             node.give_back(connection);
             let Some(next) = self.next_try(&node, at, &error) else {
-                self.pass_over(home, at);
+                // Other refusals, such as that of a full server, come from the node that has the set.
+                if matches!(error.code(), Some("CLUSTERDOWN" | "LOADING" | "MASTERDOWN")) {
+                    self.pass_over(home, at);
+                }
                 return Err(failure);
             };
             if let Some((_, error)) = down.iter().find(|it| it.0 == next) {
@@ -139,6 +150,7 @@ impl Servers {
     fn pass_over(&self, home: &AtomicUsize, at: usize) -> usize {
         let next = (at + 1) % self.nodes.read().len();
         home.store(next, Relaxed);
+        let _ = self.responsive.compare_exchange(at, next, Relaxed, Relaxed);
         next
     }
 

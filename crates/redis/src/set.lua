@@ -7,15 +7,17 @@
 --   uses      the keys, sorted by used_at
 --   expiries  the keys that expire, sorted by expires_at
 --   log       a list of "number stamp" or "number stamp key"
+--   versions  a list of the set's latest versions
 --
 -- The arguments are the operation, the highest version that the caller has seen, the gate as it
 -- knows it, and then the operation's own. Lua's numbers are floats, so large ones stay text.
-local head_key, values, metas, uses, expiries, log = unpack(KEYS)
+local head_key, values, metas, uses, expiries, log, versions = unpack(KEYS)
 local operation, seen, gate = ARGV[1], tonumber(ARGV[2]), ARGV[3]
 local call = redis.call
 
 local FIELDS = { 'version', 'gate', 'objects', 'bytes', 'expiring', 'term', 'note', 'entry', 'stamp' }
 local EMPTY = { 0, '0', 0, 0, 0, '', '', 0, '0' }
+local KEPT_VERSIONS = 4096
 local head, loss = {}, ''
 
 local function digits(number)
@@ -30,13 +32,17 @@ local function load()
     end
 end
 
-local function save()
-    -- A new set starts above every version of one that had its name before.
-    if head.version == 0 then
-        local time = call('TIME')
-        head.version = math.max(time[1] * 1000000 + time[2], seen)
+-- A version is the time in microseconds, so a server that has lost one does not come to it again,
+-- and a new set starts above one that had its name before. The fields that are named get the new
+-- version as their value, which they therefore never had.
+local function save(...)
+    local time = call('TIME')
+    head.version = math.max(time[1] * 1000000 + time[2], head.version + 1, seen + 1)
+    call('RPUSH', versions, digits(head.version))
+    call('LTRIM', versions, -KEPT_VERSIONS, -1)
+    for _, field in ipairs({ ... }) do
+        head[field] = digits(head.version)
     end
-    head.version = head.version + 1
     local pairs = {}
     for _, field in ipairs(FIELDS) do
         local value = head[field]
@@ -46,19 +52,31 @@ local function save()
     call('HSET', head_key, unpack(pairs))
 end
 
+-- Whether the caller has seen a version that is no part of this set's past.
+local function lacks_seen(oldest)
+    return oldest and seen ~= head.version and seen >= oldest
+        and not call('LPOS', versions, digits(seen), 'RANK', -1)
+end
+
 -- Evicted keys would leave the others telling lies, and lost writes would uncover replaced values.
 local function check()
-    if head.version > 0 and head.version < seen then
+    local oldest = tonumber(call('LINDEX', versions, 0) or '')
+    if head.version > 0 and lacks_seen(oldest) then
         loss = 'has gone back in time'
     elseif call('HLEN', values) ~= head.objects or call('HLEN', metas) ~= head.objects
-        or call('ZCARD', uses) ~= head.objects or call('ZCARD', expiries) ~= head.expiring then
+        or call('ZCARD', uses) ~= head.objects or call('ZCARD', expiries) ~= head.expiring
+        or (head.version > 0) ~= (oldest ~= nil) then
         loss = 'has lost some of its keys'
     else
         return
     end
+    local is_held, note = head.term ~= '', head.note
     call('UNLINK', unpack(KEYS))
     load()
-    save()
+    -- A new term makes the holders drop their memory. Until they notice they still have their
+    -- leases, so the note stays, and the next owner has to wait those out.
+    head.note = note
+    save('gate', is_held and 'term' or nil)
 end
 
 local function entries(from)
@@ -136,9 +154,9 @@ function operations.log()
     return entries(tonumber(ARGV[4]))
 end
 
+-- The caller does not choose the gate, or a copy of this call that came late could reopen an old one.
 function operations.settle()
-    head.gate = ARGV[4]
-    save()
+    save('gate')
     return true
 end
 

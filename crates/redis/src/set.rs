@@ -1,6 +1,5 @@
 //! Calls the script for one set, with what this process knows of that set.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -14,17 +13,17 @@ use crate::servers::Servers;
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("set.lua")));
 
 /// The ends of a set's key names, in the order in which the script takes them.
-const PARTS: [&str; 6] = ["head", "values", "metas", "uses", "expiries", "log"];
+const PARTS: [&str; 7] = ["head", "values", "metas", "uses", "expiries", "log", "versions"];
 
 /// How often others may change the gate under one write.
 const ATTEMPTS: usize = 16;
 
 pub(crate) struct RedisSet {
     name: String,
-    keys: [String; 6],
+    keys: [String; PARTS.len()],
     /// The position of the node that last had the set.
     home: AtomicUsize,
-    /// The highest version seen. A server with a lower one has lost writes.
+    /// The highest version seen. A server that never had it has lost writes.
     version: AtomicU64,
     /// A number that each write has to match. Changing it shuts out those that are still on their
     /// way, which could otherwise bring back a value that a later call replaced or removed.
@@ -45,7 +44,7 @@ pub(crate) enum Access {
 pub(crate) type Arguments<'a> = &'a mut ScriptInvocation<'static>;
 
 impl RedisSet {
-    pub(crate) fn new(name: &str) -> Self {
+    pub(crate) fn new(name: &str, home: usize) -> Self {
         // A brace in the name would end the hash tag, and could scatter the keys over a cluster.
         let escape = |byte: u8| match byte {
             b'_' | b'-' | b'.' => char::from(byte).to_string(),
@@ -56,7 +55,7 @@ impl RedisSet {
         Self {
             name: name.to_owned(),
             keys: PARTS.map(|part| format!("daytank:{{1:{tag}}}:{part}")),
-            home: 0.into(),
+            home: home.into(),
             version: 0.into(),
             gate: 0.into(),
             doubts: 0.into(),
@@ -81,8 +80,7 @@ impl RedisSet {
     fn settle(&self, servers: &Servers) -> Result<()> {
         let doubts = self.doubts.load(SeqCst);
         if self.settled.load(SeqCst) < doubts {
-            let gate = RandomState::new().hash_one(std::process::id());
-            self.run(servers, Access::Poll, "settle", &|script| _ = script.arg(gate))?;
+            self.run(servers, Access::Poll, "settle", &|_| ())?;
             self.settled.fetch_max(doubts, SeqCst);
         }
         Ok(())

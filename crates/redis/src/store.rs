@@ -184,7 +184,7 @@ impl RedisStore {
         operation: &str,
         add: impl Fn(Arguments<'_>),
     ) -> Result<T> {
-        let new = || Arc::new(RedisSet::new(name));
+        let new = || Arc::new(RedisSet::new(name, self.servers.responsive()));
         let set = self.sets.lock().entry(name.to_owned()).or_insert_with(new).clone();
         set.call(&self.servers, access, operation, add)
     }

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use daytank_model::{ErrorKind, ObjectStore, check_object_store};
 use daytank_redis::{RedisStore, redis_store};
-use daytank_testkit::{RedisCluster, RedisServer, eventually, has_redis};
+use daytank_testkit::{Proxy, RedisCluster, RedisServer, eventually, has_redis};
 
 use crate::{get, put};
 
@@ -39,6 +39,12 @@ fn the_store_conforms_and_outlives_a_killed_node() {
     let (store, nodes) = (filled(&cluster), cluster.nodes());
     check_object_store(&*store).unwrap();
     assert_eq!(unreadable(&*store), 0);
+
+    let silent = Proxy::start(nodes[0].port());
+    silent.stall_all();
+    let builder = RedisStore::builder().url(format!("redis://127.0.0.1:{}", silent.port()));
+    let builder = builder.url(nodes[1].url()).timeout(Duration::from_secs(1));
+    assert_eq!(unreadable(&*builder.open().unwrap()), 0);
 
     let sets_there = nodes[0].query::<Vec<String>>("KEYS daytank:*:values").len();
     nodes[0].kill();

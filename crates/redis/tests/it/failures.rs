@@ -66,13 +66,17 @@ fn a_full_server_refuses_a_whole_batch_and_still_reads_and_removes() {
 fn a_set_that_loses_any_of_its_keys_is_lost_whole() {
     on_a_server(|server, store| {
         let control = store.control().unwrap();
-        for part in ["head", "values", "metas", "uses", "expiries"] {
+        for part in ["head", "values", "metas", "uses", "expiries", "versions"] {
             assert!(control.swap("s", None, Some(&Tenure::new(1, "a".into()))).unwrap());
             put(&*store, "s", "one").unwrap();
             assert_eq!(server.query::<u8>(&format!("DEL daytank:{{1:s}}:{part}")), 1);
             assert_eq!(get(&*store, "s").unwrap(), None, "{part}");
             assert_eq!(store.usage("s").unwrap(), StoreUsage::default());
-            assert_eq!(control.head("s").unwrap(), None);
+            // The term is over, but the set is not vacant while its holder may have a lease.
+            let tenure = control.head("s").unwrap().map(|(tenure, _)| tenure);
+            let kept = tenure.as_ref().map(|tenure| (tenure.term == 1, &*tenure.note));
+            assert_eq!(kept, (part != "head").then_some((false, "a")));
+            assert!(control.swap("s", tenure.as_ref(), None).unwrap());
         }
     });
 }
@@ -115,9 +119,27 @@ fn a_replica_is_never_read_and_its_promotion_uncovers_no_replaced_value() {
         put(&*store, "s", "new").unwrap();
         copy(&other, server);
         server.run("REPLICAOF NO ONE");
-        assert_eq!(get(&*redis_store(server.url()).unwrap(), "s").unwrap().unwrap(), "old");
+        let newcomer = redis_store(server.url()).unwrap();
+        assert_eq!(get(&*newcomer, "s").unwrap().unwrap(), "old");
+        // Its writes do not hide the loss.
+        for _ in 0..3 {
+            newcomer.write("s", &[Put("other", b"v", ObjectMeta::default())]).unwrap();
+        }
         assert_eq!(get(&*store, "s").unwrap(), None);
         put(&*store, "s", "newer").unwrap();
         assert_eq!(get(&*store, "s").unwrap().unwrap(), "newer");
+    });
+}
+
+#[test]
+fn a_process_that_has_missed_many_writes_does_not_take_them_for_a_loss() {
+    on_a_server(|server, store| {
+        let other = redis_store(server.url()).unwrap();
+        put(&*store, "s", "kept").unwrap();
+        for writes in [3, 4100] {
+            (0..writes).for_each(|_| _ = other.write("s", &[Remove("other")]).unwrap());
+            assert_eq!(get(&*store, "s").unwrap().unwrap(), "kept");
+        }
+        assert_eq!(server.query::<u32>("LLEN daytank:{1:s}:versions"), 4096);
     });
 }

@@ -56,20 +56,26 @@ impl DatabaseConfig {
     }
 
     /// Adds the user and password to a PostgreSQL URL, as options, which libpq ranks above the
-    /// URL's own. SQLite has no use for them.
+    /// URL's own. In a MariaDB URL they replace its own. SQLite has no use for them.
     pub(super) fn url_with_credentials(&self) -> Option<String> {
         let mut url = self.url.clone()?;
+        if let Some(rest) = url.strip_prefix("mariadb://") {
+            let host_ends = rest.find(['/', '?']).unwrap_or(rest.len());
+            let (own, host) =
+                rest[..host_ends].rsplit_once('@').unwrap_or(("", &rest[..host_ends]));
+            let (user, password) = own.split_once(':').unwrap_or((own, ""));
+            let [user, password] = [(&self.user, user), (&self.password, password)]
+                .map(|(set, own)| set.as_deref().map_or(own.to_owned(), escaped));
+            return Some(format!("mariadb://{user}:{password}@{host}{}", &rest[host_ends..]));
+        }
         if !is_postgres(&url) {
             return Some(url);
         }
         for (name, value) in [("user", &self.user), ("password", &self.password)] {
             let Some(value) = value else { continue };
-            let escaped = value.bytes().map(|byte| match byte {
-                _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
-                _ => format!("%{byte:02X}"),
-            });
+
             let separator = if url.contains('?') { '&' } else { '?' };
-            url = format!("{url}{separator}{name}={}", escaped.collect::<String>());
+            url = format!("{url}{separator}{name}={}", escaped(value));
         }
         Some(url)
     }
@@ -86,22 +92,32 @@ pub(super) fn location(setting: &Setting) -> Result<String> {
 
 /// Turns a JDBC URL into Daytank's form, and refuses what would be taken for a file's name.
 fn native_url(url: &str) -> Result<String, &'static str> {
-    const SUPPORTED: &str = "must name PostgreSQL or SQLite: postgres://host/name, a file's path, \
-        jdbc:postgresql://host/name or jdbc:sqlite:path";
+    const SUPPORTED: &str = "must name PostgreSQL, MariaDB or SQLite: postgres://host/name, \
+        mariadb://host/name, a file's path, jdbc:postgresql://host/name, jdbc:mariadb://host/name \
+        or jdbc:sqlite:path";
     if url.starts_with(['"', '\'']) {
         return Err("starts with a quote that would count as part of it");
     }
     let Some(jdbc) = url.strip_prefix("jdbc:") else {
         let scheme = url.split_once("://").map(|(scheme, _)| scheme);
-        let is_known = is_postgres(url) || matches!(scheme, None | Some("sqlite" | "file"));
+        let is_known =
+            is_postgres(url) || matches!(scheme, None | Some("mariadb" | "sqlite" | "file"));
         return is_known.then(|| url.to_owned()).ok_or(SUPPORTED);
     };
     match jdbc.split_once(':') {
         Some(("sqlite", path)) => Ok(path.to_owned()),
-        Some(("postgresql", rest)) if rest.starts_with("//") => Ok(jdbc.to_owned()),
+        Some(("postgresql" | "mariadb", rest)) if rest.starts_with("//") => Ok(jdbc.to_owned()),
         Some(("postgresql", name)) => Ok(format!("postgresql://localhost/{name}")),
         _ => Err(SUPPORTED),
     }
+}
+
+fn escaped(text: &str) -> String {
+    let escape = |byte: u8| match byte {
+        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    text.bytes().map(escape).collect()
 }
 
 fn is_postgres(url: &str) -> bool {

@@ -13,3 +13,6 @@ pub const SQLITE: &[&str] = &[include_str!("../sqlite/0001_objects.sql")];
 
 /// The scripts for PostgreSQL. The first has version 1.
 pub const POSTGRES: &[&str] = &[include_str!("../postgres/0001_objects.sql")];
+
+/// The scripts for MariaDB. The first has version 1.
+pub const MARIADB: &[&str] = &[include_str!("../mariadb/0001_objects.sql")];

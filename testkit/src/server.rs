@@ -146,7 +146,8 @@ impl DatabaseServer {
             ),
             _ => (
                 "--bind-address=127.0.0.1 --max-connections=300 --key-buffer-size=1M \
-                 --aria-pagecache-buffer-size=16M --innodb-buffer-pool-load-at-startup=0",
+                 --aria-pagecache-buffer-size=16M --innodb-buffer-pool-load-at-startup=0 \
+                 --max-allowed-packet=32M",
                 "--innodb-flush-log-at-trx-commit=2 --innodb-doublewrite=0 --debug-no-sync \
                  --innodb-flush-method=nosync --innodb-file-per-table=0 --innodb-stats-persistent=0",
             ),

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use daytank_model::{ChangeFeed, Error, ErrorKind, FeedStatus, Result, Subscription};
 
-use crate::connection::{Link, Transaction};
+use crate::connection::{Link, change_schema};
 use crate::dialect::Dialect;
 use crate::errors::schema_error;
 use crate::sql::Sql;
@@ -75,6 +75,7 @@ impl Topic {
         if self.key.is_empty() { TRIGGER_PREFIX.to_owned() } else { self.watch() }
     }
 
+    #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn watchable<DB: Dialect>(&self, conn: &mut DB::Connection) -> Result<TableFacts> {
         let facts = TableFacts::read::<DB>(conn, &self.table)?;
         if !facts.watchable {
@@ -85,13 +86,17 @@ impl Topic {
     }
 
     pub(crate) fn unwatched(&self) -> FeedStatus {
+        FeedStatus::Broken(self.lacks_triggers())
+    }
+
+    pub(crate) fn lacks_triggers(&self) -> Error {
         let call = if self.key.is_empty() { "_on(name)" } else { "::<Model>()" };
-        FeedStatus::Broken(schema_error(format!(
+        schema_error(format!(
             "the change triggers of {} are missing, disabled or out of date: call \
              Daytank::install_triggers{call}, or run the up SQL of Daytank::trigger_sql{call} in a \
              migration",
             self.table
-        )))
+        ))
     }
 }
 
@@ -139,9 +144,7 @@ pub(crate) fn trigger_sql<DB: Dialect>(link: &Arc<Link<DB>>, topic: Topic) -> Re
 }
 
 pub(crate) fn run<DB: Dialect>(link: &Arc<Link<DB>>, script: String) -> Result<()> {
-    let mut transaction = Transaction::begin(link)?;
-    transaction.run(move |conn| DB::run_ddl(conn, &script))?;
-    transaction.finish()
+    change_schema(link, move |conn| DB::run_ddl(conn, &script))
 }
 
 pub(crate) fn table_topic<DB: Dialect>(link: &Arc<Link<DB>>, name: &str) -> Result<String> {

@@ -10,8 +10,10 @@ use std::time::Duration;
 
 pub(crate) use link::Link;
 pub(crate) use session::in_transaction;
-pub(crate) use transaction::Transaction;
 pub use transaction::connection_of;
+pub(crate) use transaction::{Transaction, change_schema};
+#[cfg(feature = "mariadb")]
+pub(crate) use watchdog::Watchdog;
 
 /// How many connections to keep, and how long to wait for them.
 #[derive(Clone, Debug)]

@@ -10,7 +10,7 @@ use crate::connection::{ConnectionSettings, Link, Transaction};
 use crate::dialect::Dialect;
 use crate::table::{Cached, TableAccess, TableSource};
 
-/// A pooled connection to SQLite or PostgreSQL. Clones share the pool.
+/// A pooled connection to SQLite, PostgreSQL or MariaDB. Clones share the pool.
 #[derive(Clone, Debug)]
 pub struct Database {
     pub(crate) backend: Backend,
@@ -33,6 +33,8 @@ pub(crate) enum Backend {
     Sqlite(Links<diesel::sqlite::Sqlite>),
     #[cfg(feature = "postgres")]
     Postgres(Links<diesel::pg::Pg>),
+    #[cfg(feature = "mariadb")]
+    Mariadb(Links<diesel::mariadb::Mariadb>),
 }
 
 #[derive(Clone, Debug)]
@@ -49,6 +51,8 @@ macro_rules! on_backend {
             $crate::database::Backend::Sqlite(ref $links) => $body,
             #[cfg(feature = "postgres")]
             $crate::database::Backend::Postgres(ref $links) => $body,
+            #[cfg(feature = "mariadb")]
+            $crate::database::Backend::Mariadb(ref $links) => $body,
         }
     };
 }
@@ -56,10 +60,11 @@ macro_rules! on_backend {
 pub(crate) use on_backend;
 
 impl Database {
-    /// Opens a `postgres://` or `postgresql://` URL, or else an SQLite path or URL.
+    /// Opens a `postgres://`, `postgresql://` or `mariadb://` URL, or else an SQLite path or URL.
     pub fn open(url: &str, settings: ConnectionSettings) -> Result<Self> {
         match url.split_once("://").map(|(scheme, _)| scheme) {
             Some("postgres" | "postgresql") => Self::postgres(url, settings),
+            Some("mariadb") => Self::mariadb(url, settings),
             // Taken for a path, this would put the password in a file's name.
             None if is_libpq_pairs(url) => Err(Error::new(
                 ErrorKind::Configuration,
@@ -68,7 +73,8 @@ impl Database {
             None | Some("sqlite" | "file") => Self::sqlite(url, settings),
             Some(_) => Err(Error::new(
                 ErrorKind::Configuration,
-                "the database URL must start with postgres:// or sqlite://, or be a file's path",
+                "the database URL must start with postgres://, mariadb:// or sqlite://, or be a \
+                 file's path",
             )),
         }
     }
@@ -87,6 +93,14 @@ impl Database {
         return Link::open(url, settings).map(diesel::PgConnection::database);
         #[cfg(not(feature = "postgres"))]
         left_out("postgres", url, settings)
+    }
+
+    /// Connects to MariaDB, by a `mariadb://` URL.
+    pub fn mariadb(url: &str, settings: ConnectionSettings) -> Result<Self> {
+        #[cfg(feature = "mariadb")]
+        return Link::open(url, settings).map(diesel::MariadbConnection::database);
+        #[cfg(not(feature = "mariadb"))]
+        left_out("mariadb", url, settings)
     }
 
     /// Works on the application's own pool, whose size stands in for the one in `settings`.
@@ -129,7 +143,7 @@ impl Database {
         on_backend!(self, links => change_log::trigger_sql(&links.main, topic))
     }
 
-    /// Runs one of the two scripts of a [`TriggerSql`], in a transaction.
+    /// Runs one of the two scripts of a [`TriggerSql`], in a transaction where DDL can be in one.
     pub fn run_trigger_sql(&self, script: &str) -> Result<()> {
         on_backend!(self, links => change_log::run(&links.main, script.to_owned()))
     }
@@ -161,7 +175,7 @@ impl<DB: Dialect> Links<DB> {
     }
 }
 
-#[cfg(not(all(feature = "sqlite", feature = "postgres")))]
+#[cfg(not(all(feature = "sqlite", feature = "postgres", feature = "mariadb")))]
 fn left_out(feature: &str, _url: &str, _settings: ConnectionSettings) -> Result<Database> {
     let message = format!("this database needs daytank's `{feature}` feature, which is off");
     Err(Error::new(ErrorKind::Configuration, message))

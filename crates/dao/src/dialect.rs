@@ -1,16 +1,19 @@
 //! What differs between databases. Each backend's module implements this, and nothing else in the
 //! crate asks which database it is talking to.
 
+mod syntax;
+
 use std::time::Duration;
 
 use daytank_model::{Cursor, FeedStatus, Result, Subscription};
 use diesel::QueryResult;
 use diesel::backend::Backend;
-use diesel::connection::{AnsiTransactionManager, Connection, LoadConnection};
+use diesel::connection::{AnsiTransactionManager, Connection, LoadConnection, TransactionManager};
 use diesel::deserialize::{self, FromSql};
 use diesel::query_builder::QueryFragment;
 use diesel::r2d2::R2D2Connection;
 
+pub(crate) use self::syntax::Syntax;
 use crate::change_log::{Topic, TriggerSql};
 use crate::sql::{Param, Sql};
 use crate::table::facts::{ColumnFacts, TableFacts};
@@ -34,11 +37,26 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
     const BEGIN_READ: &'static str;
     /// Ends a `SELECT` that locks its rows.
     const FOR_UPDATE: &'static str;
+    /// What its SQL can say.
+    const SYNTAX: Syntax = Syntax::USUAL;
 
     /// `begin`, with a limit that the server itself puts on each statement of the transaction.
     fn begin_limited(begin: &str, _limit: Duration) -> String {
         begin.to_owned()
     }
+
+    /// Commits a transaction that [`Dialect::begin_limited`] began.
+    fn commit(conn: &mut Self::Connection) -> QueryResult<()> {
+        AnsiTransactionManager::commit_transaction(conn)
+    }
+
+    /// Rolls such a transaction back.
+    fn rollback(conn: &mut Self::Connection) -> QueryResult<()> {
+        AnsiTransactionManager::rollback_transaction(conn)
+    }
+
+    /// Makes a connection fit for use after a statement on it may have failed.
+    fn recover(_conn: &mut Self::Connection) {}
 
     /// Connects, and gets the connection ready for use.
     fn connect(url: &str, timeout: Duration) -> Result<Self::Connection>;
@@ -50,6 +68,20 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
 
     /// Quotes a name.
     fn quote(name: &str) -> String;
+
+    /// Ends an `INSERT` so that it changes nothing if it clashes with a row. `key` is the quoted name
+    /// of one of the key's columns.
+    fn unless_present(_key: &str) -> String {
+        " ON CONFLICT DO NOTHING".to_owned()
+    }
+
+    /// Runs such an insert, and returns its rows, or none if it clashed.
+    fn noting_clash<T>(
+        conn: &mut Self::Connection,
+        insert: impl FnOnce(&mut Self::Connection) -> Result<Vec<T>>,
+    ) -> Result<Vec<T>> {
+        insert(conn)
+    }
 
     /// Reads one value of a user's row. The raw value is large, and is lent to save moving it.
     #[inline(always)]
@@ -114,7 +146,7 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
     }
 
     /// Runs a script that creates Daytank's own tables or triggers, safely against other processes
-    /// that do the same. The caller has begun a transaction.
+    /// that do the same. The caller has begun a transaction, where one can hold DDL.
     fn run_ddl(conn: &mut Self::Connection, script: &str) -> Result<()>;
 
     /// The SQL that starts and stops logging a topic's changes.

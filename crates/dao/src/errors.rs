@@ -1,13 +1,20 @@
 //! Turns Diesel's errors into Daytank's.
 
 use daytank_model::{Error, ErrorKind};
-use diesel::result::{DatabaseErrorKind as Kind, Error as DieselError};
+use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind as Kind, Error as DieselError};
+
+/// What PostgreSQL and MariaDB say when they give up on a statement.
+const TIMEOUTS: [&str; 3] =
+    ["statement timeout", "max_statement_time exceeded", "Lock wait timeout"];
 
 /// The error for a failed statement.
 pub(crate) fn statement_failed(error: DieselError) -> Error {
     let (kind, what) = match &error {
         DieselError::DatabaseError(Kind::ClosedConnection | Kind::UnableToSendCommand, _)
         | DieselError::BrokenTransactionManager => {
+            (ErrorKind::Unavailable, "the connection to the database failed")
+        }
+        DieselError::DatabaseError(Kind::Unknown, cause) if is_lost(&**cause) => {
             (ErrorKind::Unavailable, "the connection to the database failed")
         }
         DieselError::DatabaseError(
@@ -19,7 +26,9 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
             | Kind::ExclusionViolation,
             _,
         ) => (ErrorKind::Constraint, "the write breaks a constraint"),
-        DieselError::DatabaseError(_, cause) if cause.message().contains("statement timeout") => {
+        DieselError::DatabaseError(_, cause)
+            if TIMEOUTS.iter().any(|sign| cause.message().contains(sign)) =>
+        {
             (ErrorKind::Timeout, "the database gave up on a statement")
         }
         // These can quote the value that they choked on, so the cause is left out.
@@ -31,7 +40,31 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
         }
         _ => (ErrorKind::Persistence, "the database failed a statement"),
     };
-    Error::with_cause(kind, what, error)
+    match without_value(&error.to_string()) {
+        Some(cause) => Error::with_cause(kind, what, cause),
+        None => Error::with_cause(kind, what, error),
+    }
+}
+
+/// Diesel has no kind for the errors in which MariaDB or its driver report a lost connection.
+fn is_lost(cause: &dyn DatabaseErrorInformation) -> bool {
+    let starts = [
+        "Lost connection to",
+        "Server has gone away",
+        "MySQL server has gone away",
+        "Connection was killed",
+        "TLS/SSL error",
+    ];
+    starts.iter().any(|start| cause.message().starts_with(start))
+        || cause.sqlstate().is_some_and(|state| state.as_str() == "08S01")
+}
+
+/// A message of MariaDB's without the value that it quotes, if it is one that does.
+fn without_value(message: &str) -> Option<String> {
+    let (before, rest) = message.split_once(" '")?;
+    let after = ["' for key ", "' for column "].iter().filter_map(|end| rest.rfind(end)).max();
+    (before == "Duplicate entry" || before.ends_with(" value:"))
+        .then(|| format!("{before} ***{}", after.map_or("", |at| &rest[at + 1..])))
 }
 
 pub(crate) fn schema_error(message: String) -> Error {

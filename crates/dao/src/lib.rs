@@ -7,6 +7,8 @@ mod connection;
 mod database;
 mod dialect;
 mod errors;
+#[cfg(feature = "mariadb")]
+mod mariadb;
 mod object_store;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -27,6 +29,8 @@ pub use table::{Cached, TableAccess};
 /// What the derive's output refers to. Not part of the public API.
 #[doc(hidden)]
 pub mod __private {
+    #[cfg(feature = "mariadb")]
+    pub use diesel::mariadb::Mariadb;
     #[cfg(feature = "postgres")]
     pub use diesel::pg::Pg;
     #[cfg(feature = "sqlite")]

@@ -66,7 +66,7 @@ impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {
     }
 
     fn write(&self, set: &str, changes: &[ObjectChange<'_>]) -> Result<StoreUsage> {
-        changes.iter().try_for_each(ObjectChange::check_size)?;
+        self.check(changes)?;
         self.change(set, None, steps(set, changes)).map(Option::unwrap_or_default)
     }
 
@@ -128,7 +128,26 @@ impl<DB: StoreDialect> SqlStore<DB> {
 
     fn begin(&self, set: &str) -> Result<Transaction<DB>> {
         self.fence.settle(&self.link, set)?;
-        Transaction::begin(&self.link)
+        let mut transaction = Transaction::begin(&self.link)?;
+        let entry = DB::enter_writers(fence::lock(set));
+        if !entry.is_empty() {
+            transaction
+                .run(move |conn| entry.iter().try_for_each(|sql| sql.execute(conn).map(drop)))?;
+        }
+        Ok(transaction)
+    }
+
+    /// Refuses what is too large for any store, or for this server.
+    fn check(&self, changes: &[ObjectChange<'_>]) -> Result<()> {
+        changes.iter().try_for_each(ObjectChange::check_size)?;
+        let size = |change: &ObjectChange<'_>| match change {
+            ObjectChange::Put(_, value, _) => value.len(),
+            _ => 0,
+        };
+        match changes.iter().map(size).max().filter(|&bytes| bytes > statements::GROUP_BYTES) {
+            Some(bytes) => self.link.read(move |conn| DB::check_size(conn, bytes)),
+            None => Ok(()),
+        }
     }
 
     fn commit(&self, set: &str, transaction: Transaction<DB>) -> Result<()> {

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use daytank_model::{Error, ErrorKind, Result};
 use diesel::backend::Backend;
-use diesel::connection::{AnsiTransactionManager as Manager, TransactionManager};
 use diesel::query_builder::{AsQuery, AstPass, Query, QueryBuilder, QueryFragment, QueryId};
 use diesel::query_dsl::LoadQuery;
 use diesel::{QueryResult, RunQueryDsl};
@@ -72,8 +71,12 @@ where
             Ok((rows, tables))
         };
         let outcome = read();
-        let ended =
-            session.run(|conn| Manager::rollback_transaction(conn).map_err(statement_failed));
+        if outcome.is_err()
+            && let Ok(conn) = session.lend()
+        {
+            C::Dialect::recover(conn);
+        }
+        let ended = session.run(|conn| C::Dialect::rollback(conn).map_err(statement_failed));
         outcome.and_then(|found| ended.map(|()| found))
     }
 }

@@ -31,10 +31,11 @@ impl Database {
 impl<DB: Dialect> Receipts for SqlReceipts<DB> {
     fn maintain(&self, now_unix_millis: u64) -> Result<()> {
         if !self.0.read(|conn| DB::has_table(conn, TABLE))? {
-            return change_log::run(&self.0, CREATE.to_owned()).map_err(|cause| {
+            let create = CREATE.replace("BYTEA", DB::SYNTAX.bytes);
+            return change_log::run(&self.0, create.clone()).map_err(|cause| {
                 Error::with_cause(
                     cause.kind(),
-                    format!("writes through a server need this run: {CREATE}"),
+                    format!("writes through a server need this run: {create}"),
                     cause,
                 )
             });

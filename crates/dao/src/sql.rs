@@ -14,6 +14,7 @@ use crate::dialect::Dialect;
 use crate::errors::statement_failed;
 
 /// A statement. It owns its values, so it can run on another thread.
+#[derive(Clone)]
 pub struct Sql<DB> {
     parts: Vec<Part<DB>>,
     prepared: bool,
@@ -32,6 +33,7 @@ pub(crate) trait Scalar<DB: Dialect>: Sized {
     fn from_raw(raw: Option<DB::RawValue<'_>>) -> deserialize::Result<Self>;
 }
 
+#[derive(Clone)]
 enum Part<DB> {
     Text(String),
     Param(Param<DB>),
@@ -75,11 +77,14 @@ impl<DB: Dialect> Sql<DB> {
 
     /// Runs the statement, and returns the number of rows that it changed.
     pub(crate) fn execute(&self, conn: &mut DB::Connection) -> Result<usize> {
-        conn.execute_returning_count(self).map_err(statement_failed)
+        conn.execute_returning_count(self)
+            .map_err(statement_failed)
+            .inspect_err(|_| DB::recover(conn))
     }
 
     pub(crate) fn load<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Vec<T>> {
-        rows::<DB, T>(conn, self)?.collect()
+        let loaded: Result<_> = rows::<DB, T>(conn, self).and_then(Iterator::collect);
+        loaded.inspect_err(|_| DB::recover(conn))
     }
 
     pub(crate) fn first<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Option<T>> {

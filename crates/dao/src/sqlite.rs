@@ -21,7 +21,7 @@ use diesel::sqlite::Sqlite;
 use crate::change_log::{Topic, TriggerSql};
 use crate::connection::Link;
 use crate::database::{Backend, Database, Links, PoolConnection};
-use crate::dialect::{Dialect, scalar_methods};
+use crate::dialect::{Dialect, Syntax, scalar_methods};
 use crate::sql::{Sql, run_script};
 use crate::table::facts::{ColumnFacts, TableFacts};
 use crate::table::shape::Kind;
@@ -43,6 +43,8 @@ impl Dialect for Sqlite {
     const BEGIN_WRITE: &'static str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &'static str = "BEGIN";
     const FOR_UPDATE: &'static str = "";
+    const SYNTAX: Syntax =
+        Syntax { integer_booleans: true, case_blind_columns: true, ..Syntax::USUAL };
 
     scalar_methods!();
 

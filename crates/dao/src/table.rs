@@ -4,6 +4,7 @@ pub(crate) mod facts;
 pub(crate) mod field;
 pub(crate) mod mapping;
 pub(crate) mod probe;
+mod returning;
 pub(crate) mod shape;
 mod source;
 mod statements;
@@ -16,7 +17,6 @@ use std::sync::Arc;
 use daytank_model::{KeyFeed, Row, RowSource, RowWriter};
 
 pub(crate) use source::TableSource;
-pub(crate) use versions::CREATE_VERSIONS;
 
 /// A Diesel model whose table can be cached. Derive it.
 #[diagnostic::on_unimplemented(

@@ -26,7 +26,7 @@ pub struct DaytankBuilder {
 }
 
 impl DaytankBuilder {
-    /// Connects to a `postgres://` URL, or else to an SQLite path or URL.
+    /// Connects to a `postgres://` or `mariadb://` URL, or else to an SQLite path or URL.
     pub fn url(self, url: impl Into<String>) -> Self {
         let url = url.into();
         self.connect(move |settings| Database::open(&url, settings))
@@ -50,7 +50,7 @@ impl DaytankBuilder {
         self
     }
 
-    /// Waits this long for PostgreSQL to answer a statement, or for SQLite's write lock. The default
+    /// Waits this long for a server to answer a statement, or for SQLite's write lock. The default
     /// is 30 seconds.
     pub fn statement_timeout(mut self, limit: Duration) -> Self {
         self.connections.statement_timeout = limit;
@@ -58,7 +58,8 @@ impl DaytankBuilder {
     }
 
     /// Preloads on at most this many threads, for all tables together. The default is one for each
-    /// core on SQLite, and two for each on PostgreSQL. It is held below the pool's size, so that a connection stays free for reads.
+    /// core on SQLite, and two for each on a server. It is held below the pool's size, so that a
+    /// connection stays free for reads.
     pub fn threads(mut self, threads: usize) -> Self {
         self.threads = Some(threads);
         self

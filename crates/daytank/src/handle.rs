@@ -37,7 +37,13 @@ impl Daytank {
         Self::builder().connect(move |settings| Database::postgres(&url, settings)).open()
     }
 
-    /// Connects to a `postgres://` URL, or else to an SQLite path or URL.
+    /// Connects to MariaDB, by a `mariadb://` URL. This needs the `mariadb` feature.
+    pub fn mariadb(url: impl Into<String>) -> Result<Self> {
+        let url = url.into();
+        Self::builder().connect(move |settings| Database::mariadb(&url, settings)).open()
+    }
+
+    /// Connects to a `postgres://` or `mariadb://` URL, or else to an SQLite path or URL.
     pub fn open(url: impl Into<String>) -> Result<Self> {
         Self::builder().url(url).open()
     }

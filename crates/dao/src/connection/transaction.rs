@@ -91,7 +91,7 @@ impl<DB: Dialect> Transaction<DB> {
             let message = "the transaction was ended early, or has a savepoint left open";
             return Err(Error::new(ErrorKind::Persistence, message));
         }
-        let refusal = self.run(|conn| match Manager::commit_transaction(conn) {
+        let refusal = self.run(|conn| match DB::commit(conn) {
             Ok(()) => Ok(None),
             Err(error) if DB::EMBEDDED || is_refusal(&error) => Ok(Some(statement_failed(error))),
             Err(error) => Err(statement_failed(error)),
@@ -103,6 +103,19 @@ impl<DB: Dialect> Transaction<DB> {
         self.open = refusal.is_some();
         refusal.map_or(Ok(()), Err)
     }
+}
+
+/// Runs work that changes the schema, as one transaction where the database allows that.
+pub(crate) fn change_schema<DB: Dialect>(
+    link: &Arc<Link<DB>>,
+    work: impl Fn(&mut DB::Connection) -> Result<()> + Send + Sync + 'static,
+) -> Result<()> {
+    if !DB::SYNTAX.transactional_ddl {
+        return link.read(work);
+    }
+    let mut transaction = Transaction::begin(link)?;
+    transaction.run(work)?;
+    transaction.finish()
 }
 
 impl WriteGate {
@@ -144,9 +157,14 @@ impl<DB: Dialect> SourceTransaction for Transaction<DB> {
 impl<DB: Dialect> Drop for Transaction<DB> {
     fn drop(&mut self) {
         *self.session.link.gate.holder.lock() = None;
+        if self.lent
+            && let Ok(conn) = self.session.lend()
+        {
+            DB::recover(conn);
+        }
         // A connection that is still in a transaction is closed by its pool, which rolls back too.
         if self.open && !std::thread::panicking() {
-            let _ = self.run(|conn| Manager::rollback_transaction(conn).map_err(statement_failed));
+            let _ = self.run(|conn| DB::rollback(conn).map_err(statement_failed));
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Puts a time limit on calls that have none.
 //!
-//! libpq waits for ever on a peer that stays connected and says nothing, and Diesel offers no way to
-//! interrupt it. So the call runs on a helper thread, which is left behind if it takes too long.
+//! The drivers wait for ever on a peer that stays connected and says nothing, and Diesel cannot
+//! interrupt them. So the call runs on a helper thread, which is left behind if it takes too long.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Weak};

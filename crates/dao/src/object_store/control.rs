@@ -85,7 +85,7 @@ impl<DB: StoreDialect> SetControl for SqlStore<DB> {
         guard: WriteGuard,
         changes: &[ObjectChange<'_>],
     ) -> Result<Option<Written>> {
-        changes.iter().try_for_each(ObjectChange::check_size)?;
+        self.check(changes)?;
         let mut written = Written::default();
         if guard.since.is_none() && guard.stamp.is_none() && !changes.is_empty() {
             let displaced = self.change(set, Some(guard.term), steps(set, changes))?;

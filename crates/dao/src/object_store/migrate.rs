@@ -6,7 +6,7 @@ use daytank_migrations::HISTORY_TABLE;
 use daytank_model::{Error, Result};
 
 use super::dialect::StoreDialect;
-use crate::connection::{Link, Transaction};
+use crate::connection::{Link, change_schema};
 use crate::errors::schema_error;
 use crate::sql::Sql;
 
@@ -15,13 +15,12 @@ pub(super) fn run<DB: StoreDialect>(link: &Arc<Link<DB>>) -> Result<()> {
     if link.read(pending::<DB>)?.is_empty() {
         return Ok(());
     }
-    let mut transaction = Transaction::begin(link)?;
-    let migrated = transaction.run(|conn| {
+    let migrated = change_schema(link, |conn| {
         // This waits for any other process that is migrating, so the history is read after it.
         DB::run_ddl(conn, "SELECT 1")?;
         pending::<DB>(conn)?.iter().try_for_each(|script| DB::run_ddl(conn, script))
     });
-    migrated.and_then(|()| transaction.finish()).map_err(|cause| {
+    migrated.map_err(|cause| {
         Error::with_cause(cause.kind(), "cannot create the object store's tables", cause)
     })
 }

@@ -1,21 +1,19 @@
-//! The store's SQL, which is the same on every database.
+//! The store's SQL, which is nearly the same on every database.
 
 use daytank_model::{MAX_VALUE_BYTES, ObjectChange, ObjectMeta, StoreOrder};
 
 use super::dialect::StoreDialect;
-use crate::dialect::Dialect;
 use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_objects";
 pub(super) const SETS: &str = "__daytank_object_sets";
-const USAGE: &str = "count(*), coalesce(sum(length(value)), 0)";
 const META: &str = "accesses, used_at, expires_at";
 
 /// The numbers of changes that one statement makes. Few sizes mean few statements to keep prepared.
 const GROUP_SIZES: [usize; 3] = [32, 8, 1];
 
 /// Values are copied into their statement, so large ones go one at a time.
-const GROUP_BYTES: usize = 1 << 20;
+pub(super) const GROUP_BYTES: usize = 1 << 20;
 
 /// Stands for NULL in a parameter.
 const NEVER: i64 = -1;
@@ -27,26 +25,29 @@ pub(super) enum Group<'a> {
     Removals(Vec<&'a str>),
 }
 
-pub(super) fn read<DB: Dialect>(set: &str, key: &str) -> Sql<DB> {
-    select(&object_columns(), set).text(" AND object_key = ").bind(key)
+pub(super) fn read<DB: StoreDialect>(set: &str, key: &str) -> Sql<DB> {
+    select(&object_columns::<DB>(), set).text(" AND object_key = ").bind(key)
 }
 
 /// One row: the object and the end of its set's log, with NULLs for what is missing.
-pub(super) fn read_at<DB: Dialect>(set: &str, key: &str) -> Sql<DB> {
-    Sql::new(format!("SELECT {}, last_entry, last_stamp FROM (SELECT 1) AS one", object_columns()))
-        .text(&format!(" LEFT JOIN {SETS} AS sets ON sets.set_name = "))
-        .bind(set)
-        .text(&format!(" LEFT JOIN {TABLE} AS objects ON objects.set_name = "))
-        .bind(set)
-        .text(" AND object_key = ")
-        .bind(key)
+pub(super) fn read_at<DB: StoreDialect>(set: &str, key: &str) -> Sql<DB> {
+    Sql::new(format!(
+        "SELECT {}, last_entry, last_stamp FROM (SELECT 1) AS one",
+        object_columns::<DB>()
+    ))
+    .text(&format!(" LEFT JOIN {SETS} AS sets ON sets.set_name = "))
+    .bind(set)
+    .text(&format!(" LEFT JOIN {TABLE} AS objects ON objects.set_name = "))
+    .bind(set)
+    .text(" AND object_key = ")
+    .bind(key)
 }
 
-pub(super) fn usage<DB: Dialect>(set: &str) -> Sql<DB> {
-    select(USAGE, set)
+pub(super) fn usage<DB: StoreDialect>(set: &str) -> Sql<DB> {
+    select(&usage_columns::<DB>(), set)
 }
 
-pub(super) fn page<DB: Dialect>(set: &str, after: Option<&str>, limit: usize) -> Sql<DB> {
+pub(super) fn page<DB: StoreDialect>(set: &str, after: Option<&str>, limit: usize) -> Sql<DB> {
     let sql = match after {
         Some(key) => summaries(set).text(" AND object_key > ").bind(key),
         None => summaries(set),
@@ -55,7 +56,7 @@ pub(super) fn page<DB: Dialect>(set: &str, after: Option<&str>, limit: usize) ->
 }
 
 /// `used_at` has no index, which every read would have to pay for. A trim scans, and frees a batch.
-pub(super) fn first<DB: Dialect>(set: &str, order: StoreOrder, limit: usize) -> Sql<DB> {
+pub(super) fn first<DB: StoreDialect>(set: &str, order: StoreOrder, limit: usize) -> Sql<DB> {
     let order = match order {
         StoreOrder::Expiry => " AND expires_at IS NOT NULL ORDER BY expires_at",
         StoreOrder::LastUse => " ORDER BY used_at",
@@ -63,7 +64,7 @@ pub(super) fn first<DB: Dialect>(set: &str, order: StoreOrder, limit: usize) -> 
     summaries(set).text(order).text(" LIMIT ").bind(number(limit))
 }
 
-pub(super) fn clear<DB: Dialect>(set: &str) -> Sql<DB> {
+pub(super) fn clear<DB: StoreDialect>(set: &str) -> Sql<DB> {
     Sql::new(format!("DELETE FROM {TABLE} WHERE set_name = ")).bind(set)
 }
 
@@ -84,7 +85,7 @@ pub(super) fn groups<'a>(changes: &[ObjectChange<'a>]) -> Vec<Group<'a>> {
 /// Counts what some changes will displace. A writer's transaction starts with this, and joins the
 /// fence in the same round trip. The third column is the set's term, if that is to be held.
 pub(super) fn displaced<DB: StoreDialect>(set: &str, keys: &[&str], holds_term: bool) -> Sql<DB> {
-    let sql = Sql::new(format!("SELECT {USAGE}, "));
+    let sql = Sql::new(format!("SELECT {}, ", usage_columns::<DB>()));
     let sql = if holds_term {
         let sql = sql.text(&format!("(SELECT term FROM {SETS} WHERE set_name = ")).bind(set);
         sql.text(DB::FOR_SHARE).text(")")
@@ -97,7 +98,7 @@ pub(super) fn displaced<DB: StoreDialect>(set: &str, keys: &[&str], holds_term: 
 }
 
 /// The keys whose values a group displaces, and the statement that applies it.
-pub(super) fn write<'a, DB: Dialect>(set: &str, group: Group<'a>) -> (Vec<&'a str>, Sql<DB>) {
+pub(super) fn write<'a, DB: StoreDialect>(set: &str, group: Group<'a>) -> (Vec<&'a str>, Sql<DB>) {
     match group {
         Group::Puts(puts) => (puts.iter().map(|put| put.0).collect(), upsert(set, &puts)),
         Group::Touches(touches) => (Vec::new(), touch(set, &touches)),
@@ -105,7 +106,7 @@ pub(super) fn write<'a, DB: Dialect>(set: &str, group: Group<'a>) -> (Vec<&'a st
     }
 }
 
-fn upsert<DB: Dialect>(set: &str, puts: &[(&str, &[u8], ObjectMeta)]) -> Sql<DB> {
+fn upsert<DB: StoreDialect>(set: &str, puts: &[(&str, &[u8], ObjectMeta)]) -> Sql<DB> {
     Sql::new(format!("INSERT INTO {TABLE} (set_name, object_key, {META}, value) VALUES "))
         .list(", ", puts, |sql, &(key, value, meta)| {
             let [accesses, used_at, expires_at] = numbers(meta);
@@ -113,14 +114,11 @@ fn upsert<DB: Dialect>(set: &str, puts: &[(&str, &[u8], ObjectMeta)]) -> Sql<DB>
             let sql = sql.text(", ").bind(used_at).text(", nullif(").bind(expires_at);
             sql.text(&format!(", {NEVER}), ")).bind(value.to_vec()).text(")")
         })
-        .text(" ON CONFLICT (set_name, object_key) DO UPDATE SET accesses = excluded.accesses, ")
-        .text(
-            "used_at = excluded.used_at, expires_at = excluded.expires_at, value = excluded.value",
-        )
+        .text(DB::REPLACING)
 }
 
 /// `CASE` rather than a join, which a planner without statistics turns into a scan of the set.
-fn touch<DB: Dialect>(set: &str, touches: &[(&str, ObjectMeta)]) -> Sql<DB> {
+fn touch<DB: StoreDialect>(set: &str, touches: &[(&str, ObjectMeta)]) -> Sql<DB> {
     let columns = META.split(", ").enumerate();
     let sql = Sql::new(format!("UPDATE {TABLE} SET ")).list(", ", columns, |sql, (at, column)| {
         sql.text(&format!("{column} = nullif(CASE object_key"))
@@ -134,19 +132,23 @@ fn touch<DB: Dialect>(set: &str, touches: &[(&str, ObjectMeta)]) -> Sql<DB> {
 }
 
 /// A value past the limit can only be damage, and is left in the database.
-fn object_columns() -> String {
-    format!("CASE WHEN length(value) <= {MAX_VALUE_BYTES} THEN value END, {META}")
+fn object_columns<DB: StoreDialect>() -> String {
+    format!("CASE WHEN {} <= {MAX_VALUE_BYTES} THEN value END, {META}", DB::VALUE_BYTES)
 }
 
-fn select<DB: Dialect>(columns: &str, set: &str) -> Sql<DB> {
+fn usage_columns<DB: StoreDialect>() -> String {
+    format!("count(*), coalesce(sum({}), 0)", DB::VALUE_BYTES)
+}
+
+fn select<DB: StoreDialect>(columns: &str, set: &str) -> Sql<DB> {
     Sql::new(format!("SELECT {columns} FROM {TABLE} WHERE set_name = ")).bind(set)
 }
 
-fn summaries<DB: Dialect>(set: &str) -> Sql<DB> {
-    select(&format!("object_key, CAST(length(value) AS BIGINT), {META}"), set)
+fn summaries<DB: StoreDialect>(set: &str) -> Sql<DB> {
+    select(&format!("object_key, CAST({} AS {}), {META}", DB::VALUE_BYTES, DB::SYNTAX.bigint), set)
 }
 
-fn among<DB: Dialect>(sql: Sql<DB>, keys: &[&str]) -> Sql<DB> {
+fn among<DB: StoreDialect>(sql: Sql<DB>, keys: &[&str]) -> Sql<DB> {
     sql.text(" AND object_key IN (").list(", ", keys, |sql, &key| sql.bind(key)).text(")")
 }
 

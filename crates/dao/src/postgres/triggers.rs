@@ -10,7 +10,6 @@ use crate::change_log::{CHANGES, DEFAULT_RETENTION_MS, LOG, Topic, TriggerSql};
 use crate::dialect::Dialect;
 use crate::errors::schema_error;
 use crate::sql::Sql;
-use crate::table::CREATE_VERSIONS;
 use crate::table::facts::ColumnFacts;
 
 pub(super) fn trigger_sql(conn: &mut Conn, topic: &Topic) -> Result<TriggerSql> {
@@ -51,9 +50,10 @@ pub(super) fn trigger_sql(conn: &mut Conn, topic: &Topic) -> Result<TriggerSql> 
         procedure = format_args!("to_regprocedure({})", literal(&format!("{function}()"))),
         body = literal(&body(&schema, &watch, &key)),
     );
+    let create_versions = Pg::SYNTAX.create_versions;
     // The last insert fails here, and not in somebody's write, if the installer cannot write the log.
     let up = format!(
-        "DO {};\n{CREATE_VERSIONS}\nDO {};\nINSERT INTO {schema}.{CHANGES} (watch) VALUES ('');\n",
+        "DO {};\n{create_versions}\nDO {};\nINSERT INTO {schema}.{CHANGES} (watch) VALUES ('');\n",
         literal(&create_log(&schema)),
         literal(&install),
     );

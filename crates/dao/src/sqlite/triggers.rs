@@ -10,7 +10,6 @@ use super::{catalog, index_sql};
 use crate::change_log::{CHANGES, DEFAULT_RETENTION_MS, LOG, Topic, TriggerSql};
 use crate::dialect::Dialect;
 use crate::sql::Sql;
-use crate::table::CREATE_VERSIONS;
 use crate::table::facts::{ColumnFacts, TableFacts};
 
 const EVENTS: [&str; 3] = ["insert", "update", "delete"];
@@ -39,7 +38,8 @@ pub(super) fn trigger_sql(conn: &mut Conn, topic: &Topic) -> Result<TriggerSql> 
          CREATE TABLE IF NOT EXISTS {LOG} (id INTEGER PRIMARY KEY, retention_ms INTEGER NOT NULL, \
          prune_below INTEGER NOT NULL, mark INTEGER NOT NULL, marked_at_ms INTEGER NOT NULL);\n\
          INSERT OR IGNORE INTO {LOG} VALUES (1, {DEFAULT_RETENTION_MS}, 0, 0, {NOW_MS});\n\
-         {CREATE_VERSIONS}\n"
+         {create_versions}\n",
+        create_versions = Sqlite::SYNTAX.create_versions,
     );
     // Triggers that are right already are left alone, since any schema change makes caches reload.
     if installed(conn, topic)?.is_none_or(|watch| watch != topic.watch()) {

@@ -41,7 +41,8 @@ impl TableFacts {
 
     pub(crate) fn column<DB: Dialect>(&self, name: &str) -> Result<&ColumnFacts> {
         let same = |column: &&ColumnFacts| {
-            column.name == name || (DB::EMBEDDED && column.name.eq_ignore_ascii_case(name))
+            column.name == name
+                || (DB::SYNTAX.case_blind_columns && column.name.eq_ignore_ascii_case(name))
         };
         self.columns.iter().find(same).ok_or_else(|| {
             schema_error(format!("the table {} has no column {name:?}", self.identity))

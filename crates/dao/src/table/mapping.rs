@@ -81,7 +81,9 @@ fn load_shared<R: ReadRow<DB>, DB: Dialect>(
     sql: &Sql<DB>,
     conn: &mut DB::Connection,
 ) -> Result<Vec<Arc<R>>> {
-    share_rows(rows::<DB, Whole<R>>(conn, sql)?.map(|row| row.map(|row| row.0)))
+    let shared = rows::<DB, Whole<R>>(conn, sql)
+        .and_then(|rows| share_rows(rows.map(|row| row.map(|row| row.0))));
+    shared.inspect_err(|_| DB::recover(conn))
 }
 
 impl Mappings {

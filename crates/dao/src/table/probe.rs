@@ -141,6 +141,7 @@ macro_rules! __each_backend {
     ($db:ident => $body:expr) => {
         $crate::__with_sqlite!($db => $body);
         $crate::__with_postgres!($db => $body);
+        $crate::__with_mariadb!($db => $body);
     };
 }
 
@@ -175,5 +176,22 @@ macro_rules! __with_postgres {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_postgres {
+    ($db:ident => $body:expr) => {};
+}
+
+#[cfg(feature = "mariadb")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_mariadb {
+    ($db:ident => $body:expr) => {{
+        type $db = $crate::__private::Mariadb;
+        $body;
+    }};
+}
+
+#[cfg(not(feature = "mariadb"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_mariadb {
     ($db:ident => $body:expr) => {};
 }

@@ -59,7 +59,7 @@ pub enum Kind {
     Time,
     Timestamp,
     Json,
-    #[cfg(feature = "postgres")]
+    #[cfg(any(feature = "postgres", feature = "mariadb"))]
     Uuid,
     Other,
 }
@@ -90,7 +90,7 @@ impl Kind {
         }
         same_names!(SmallInt Integer BigInt Float Double Numeric Bool Text Binary Date Time);
         same_names!(Timestamp);
-        #[cfg(feature = "postgres")]
+        #[cfg(any(feature = "postgres", feature = "mariadb"))]
         same_names!(Uuid);
         #[cfg(feature = "sqlite")]
         if TypeId::of::<ST>() == TypeId::of::<sql_types::TimestamptzSqlite>() {

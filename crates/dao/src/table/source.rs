@@ -17,7 +17,7 @@ use crate::dialect::Dialect;
 use crate::errors::statement_failed;
 use crate::sql::Sql;
 
-/// Below the limits on bound values of SQLite (32,766) and PostgreSQL, with room for a filter's.
+/// Below the limits on bound values of SQLite (32,766) and the servers, with room for a filter's.
 const MAX_BINDS: usize = 30_000;
 
 /// One model's view of one table.
@@ -25,7 +25,7 @@ pub(crate) struct TableSource<R: Row, DB: Dialect> {
     pub(super) link: Arc<Link<DB>>,
     pub(super) statements: Statements<R, DB>,
     pub(super) versions: Versions,
-    log: Arc<Link<DB>>,
+    pub(super) log: Arc<Link<DB>>,
     topic: String,
     /// Whether the keys were dense integers, as found once in each pass over the table.
     dense: Mutex<Option<bool>>,
@@ -78,7 +78,20 @@ fn check_filter<R: Row, DB: Dialect>(statements: &Statements<R, DB>) -> Result<(
     let mut text = DB::QueryBuilder::default();
     statements.filter(Sql::new("")).to_sql(&mut text, &DB::default()).map_err(statement_failed)?;
     let text = text.finish().to_uppercase();
-    let signs = ["SELECT ", "CURRENT_TIMESTAMP", "CURRENT_DATE", "NOW(", "'NOW'", "RANDOM("];
+    let signs = [
+        "SELECT ",
+        "CURRENT_TIMESTAMP",
+        "CURRENT_DATE",
+        "NOW(",
+        "'NOW'",
+        "RANDOM(",
+        "RAND(",
+        "CURDATE(",
+        "SYSDATE(",
+        "UTC_DATE",
+        "UTC_TIME",
+        "UNIX_TIMESTAMP()",
+    ];
     let unquoted: String = text.split(['"', '`']).step_by(2).collect();
     if signs.iter().any(|sign| unquoted.contains(sign)) {
         let model = statements.shape.model;

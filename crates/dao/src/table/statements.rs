@@ -20,7 +20,7 @@ pub(super) struct Statements<R: Row, DB: Dialect> {
     pub(super) all_columns: String,
     key_columns: String,
     /// Whether the primary key keeps two rows from having one cache key.
-    key_is_unique: bool,
+    pub(super) key_is_unique: bool,
 }
 
 impl<R: Row, DB: Dialect> Statements<R, DB> {
@@ -102,7 +102,8 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
     pub(super) fn density(&self, rows: i64) -> Option<Sql<DB>> {
         let (key, table) = (self.counted_key()?, &self.mapping.table);
         let sql = format!(
-            "SELECT CAST(1 AS BIGINT) FROM {table} HAVING max({key}) * 0.75 - min({key}) * 0.75 < "
+            "SELECT CAST(1 AS {}) FROM {table} HAVING max({key}) * 0.75 - min({key}) * 0.75 < ",
+            DB::SYNTAX.bigint
         );
         Some(Sql::new(sql).bind(rows))
     }
@@ -137,10 +138,10 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
             let parts = self.shape.key.iter().zip(keys.pop()?);
             return Some(parts.fold(sql, |sql, (&at, part)| self.equals(sql, at, Some(part))));
         }
-        // SQLite searches an index for a list of tuples only if it comes from a subquery.
-        let (open, close) = match self.shape.key {
-            [_] => ("", ")"),
-            _ => ("SELECT * FROM (VALUES ", ") AS wanted)"),
+        let (open, close) = if self.shape.key.len() > 1 && DB::SYNTAX.lists_tuples_in_subquery {
+            ("SELECT * FROM (VALUES ", ") AS wanted)")
+        } else {
+            ("", ")")
         };
         let sql = sql.text(&format!(" AND ({}) IN ({open}", self.key_columns));
         Some(sql.list(", ", keys, tuple).text(close).unprepared())
@@ -165,10 +166,12 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         match value {
             None => sql.text(&format!(" AND {name} IS NULL")),
             Some(value) if self.shape.columns[column].hides_null => {
-                sql.text(&format!(" AND {name} IS NOT DISTINCT FROM ")).bind(value)
+                sql.text(&format!(" AND {name} {} ", DB::SYNTAX.null_safe_equals)).bind(value)
             }
-            // SQLite keeps booleans as integers, and Diesel reads any but zero as true.
-            Some(value) if DB::EMBEDDED && self.shape.columns[column].kind == Kind::Bool => {
+            // Diesel reads any integer but zero as true.
+            Some(value)
+                if DB::SYNTAX.integer_booleans && self.shape.columns[column].kind == Kind::Bool =>
+            {
                 sql.text(&format!(" AND (CAST({name} AS INTEGER) <> 0) = ")).bind(value)
             }
             Some(value) => sql.text(&format!(" AND {name} = ")).bind(value),
@@ -197,7 +200,21 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         let parts = (self.mapping.bind_key)(key).ok_or_else(|| {
             Error::new(ErrorKind::InvalidArgument, format!("the key {key:?} cannot end a range"))
         })?;
-        Ok(tuple(sql.text(&format!("({}) {operator} ", self.key_columns)), parts))
+        if DB::SYNTAX.searches_tuples {
+            return Ok(tuple(sql.text(&format!("({}) {operator} ", self.key_columns)), parts));
+        }
+        // Spelt out, `(a, b) <= (1, 2)` is `(a < 1 OR a = 1 AND (b <= 2))`.
+        let (count, strict) = (parts.len(), &operator[..1]);
+        let parts = self.shape.key.iter().zip(parts).enumerate();
+        let sql = parts.fold(sql, |sql, (position, (&at, part))| {
+            let name = &self.names[at];
+            if position + 1 == count {
+                return sql.text(&format!("({name} {operator} ")).bind(part);
+            }
+            let sql = sql.text(&format!("({name} {strict} ")).bind(part.clone());
+            sql.text(&format!(" OR {name} = ")).bind(part).text(" AND ")
+        });
+        Ok(sql.text(&")".repeat(count)))
     }
 }
 

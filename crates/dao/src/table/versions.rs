@@ -3,16 +3,16 @@
 //! One row for each table holds a floor above every version removed from it, and new rows start
 //! there. A stale copy of the old row then conflicts with the new one.
 
+use std::sync::Arc;
+
 use daytank_model::{Error, Result};
 
 use super::facts::TableFacts;
+use crate::connection::Link;
 use crate::dialect::Dialect;
 use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_versions_v1";
-
-pub(crate) const CREATE_VERSIONS: &str = "CREATE TABLE IF NOT EXISTS __daytank_versions_v1 \
-    (table_name TEXT PRIMARY KEY, first_version BIGINT NOT NULL);";
 
 #[derive(Clone)]
 pub(super) struct Versions {
@@ -34,10 +34,12 @@ impl Versions {
         Ok(floor.map(|(floor,)| floor))
     }
 
-    /// Records that a row has left the table with this version.
+    /// Records that a row has left the table with this version. `aside` has a second connection,
+    /// for a database that cannot create the table inside a transaction.
     pub(super) fn retire<DB: Dialect>(
         &self,
         conn: &mut DB::Connection,
+        aside: &Arc<Link<DB>>,
         version: i64,
     ) -> Result<()> {
         let next = version.saturating_add(1);
@@ -45,16 +47,16 @@ impl Versions {
             return Ok(());
         }
         if !DB::has_table(conn, TABLE)? {
-            DB::run_ddl(conn, CREATE_VERSIONS).map_err(|cause| {
-                let message = format!("removing a versioned row needs this run: {CREATE_VERSIONS}");
+            let script = DB::SYNTAX.create_versions;
+            let create = move |conn: &mut DB::Connection| DB::run_ddl(conn, script);
+            let created =
+                if DB::SYNTAX.transactional_ddl { create(conn) } else { aside.read(create) };
+            created.map_err(|cause| {
+                let message = format!("removing a versioned row needs this run: {script}");
                 Error::with_cause(cause.kind(), message, cause)
             })?;
         }
         let sql = Sql::<DB>::new(format!("INSERT INTO {TABLE} VALUES (")).bind(&*self.table);
-        let sql = sql.text(", ").bind(next).text(&format!(
-            ") ON CONFLICT (table_name) DO UPDATE SET first_version = excluded.first_version \
-             WHERE {TABLE}.first_version < excluded.first_version"
-        ));
-        sql.execute(conn).map(drop)
+        sql.text(", ").bind(next).text(") ").text(DB::SYNTAX.raise_version).execute(conn).map(drop)
     }
 }

@@ -6,16 +6,13 @@ use daytank_model::{
     Error, ErrorKind, Result, Row, RowWriter, Selection, SourceTransaction, Write, WriteOutcome,
 };
 
-use super::mapping::Written;
+use super::returning::Columns;
 use super::shape::Role;
 use super::source::TableSource;
 use super::statements::{Statements, tuple};
 use crate::connection::Transaction;
 use crate::dialect::Dialect;
 use crate::sql::{Param, Sql};
-
-/// Bound values, each with its column's position.
-type Columns<DB> = Vec<(usize, Param<DB>)>;
 
 impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
     fn begin(&self) -> Result<Box<dyn SourceTransaction>> {
@@ -41,7 +38,7 @@ impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
     ) -> Result<WriteOutcome<R>> {
         let transaction = self.ours(transaction)?;
         match write {
-            Write::Insert(row) => self.insert(transaction, row, ""),
+            Write::Insert(row) => self.insert(transaction, row, false),
             Write::Save(row) => self.save(transaction, row, self.identity(row)?),
             Write::Upsert(row) => self.upsert(transaction, row),
             Write::Remove(key) => self.remove(transaction, key, Vec::new()),
@@ -61,7 +58,12 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         })
     }
 
-    fn insert(&self, tx: &mut Transaction<DB>, row: &R, tail: &str) -> Result<WriteOutcome<R>> {
+    fn insert(
+        &self,
+        tx: &mut Transaction<DB>,
+        row: &R,
+        may_clash: bool,
+    ) -> Result<WriteOutcome<R>> {
         let version = self.version_floor(tx)?.max(row.version());
         let (mut names, mut values) = (Vec::new(), Vec::new());
         for (at, value) in self.values(row)? {
@@ -73,12 +75,12 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             names.push(self.statements.names[at].as_str());
         }
         let sql = Sql::new(format!("INSERT INTO {} ", self.statements.mapping.table));
-        let sql = if values.is_empty() {
-            sql.text("DEFAULT VALUES")
+        let outcome = if values.is_empty() {
+            self.run_insert(tx, sql.text(DB::SYNTAX.default_values), false)?
         } else {
-            tuple(sql.text(&format!("({}) VALUES ", names.join(", "))), values).text(tail)
+            let sql = tuple(sql.text(&format!("({}) VALUES ", names.join(", "))), values);
+            self.run_insert(tx, sql, may_clash)?
         };
-        let outcome = self.returning(tx, sql)?;
         // The insert may have waited for another transaction's removal of this very key.
         if let (WriteOutcome::Stored(stored), false) = (&outcome, DB::EMBEDDED)
             && let floor @ Some(first) = self.version_floor(tx)?
@@ -86,7 +88,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             && let Some(name) = self.version_column()
         {
             let sql = self.update().text(&format!("{name} = ")).bind(first);
-            return self.run_on_key(tx, sql, &stored.key(), Vec::new());
+            return self.run_update(tx, sql, &stored.key(), &Vec::new());
         }
         Ok(outcome)
     }
@@ -115,7 +117,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             sql.text(name).text(" = ").bind(value)
         };
         let sql = self.update().list(", ", changeable, assign).text(&last);
-        let outcome = self.run_on_key(tx, sql, &row.key(), expected)?;
+        let outcome = self.run_update(tx, sql, &row.key(), &expected)?;
         if let WriteOutcome::Filtered(left) = &outcome {
             self.retire(tx, left)?;
         }
@@ -125,13 +127,13 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
     fn upsert(&self, tx: &mut Transaction<DB>, row: &R) -> Result<WriteOutcome<R>> {
         // The second pass is for a row that another transaction inserted during the first. If the
         // clash was with some other row, its plain insert gets the database's own error.
-        for tail in [" ON CONFLICT DO NOTHING", ""] {
+        for may_clash in [true, false] {
             let key = [row.key()];
             if !self.read(tx, Selection::Keys(&key), true)?.is_empty() {
                 // The caller need not know a generated primary key.
                 return self.save(tx, row, self.version_of(row).collect());
             }
-            match self.insert(tx, row, tail)? {
+            match self.insert(tx, row, may_clash)? {
                 WriteOutcome::NoMatch => {}
                 outcome => return Ok(outcome),
             }
@@ -146,7 +148,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         expected: Columns<DB>,
     ) -> Result<WriteOutcome<R>> {
         let sql = Sql::new(format!("DELETE FROM {}", self.statements.mapping.table));
-        match self.run_on_key(tx, sql, key, expected)? {
+        match self.run_on_key(tx, sql, key, &expected)? {
             WriteOutcome::Stored(row) | WriteOutcome::Filtered(row) => {
                 self.retire(tx, &row).map(|()| WriteOutcome::Removed)
             }
@@ -156,37 +158,6 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
 
     fn update(&self) -> Sql<DB> {
         Sql::new(format!("UPDATE {} SET ", self.statements.mapping.table))
-    }
-
-    fn run_on_key(
-        &self,
-        tx: &mut Transaction<DB>,
-        sql: Sql<DB>,
-        key: &R::Key,
-        expected: Columns<DB>,
-    ) -> Result<WriteOutcome<R>> {
-        let sql = self.statements.filtered(sql);
-        let Some(mut sql) = self.statements.with_keys(sql, std::slice::from_ref(key)) else {
-            return Ok(WriteOutcome::NoMatch);
-        };
-        for (at, value) in expected {
-            sql = self.statements.equals(sql, at, Some(value));
-        }
-        self.returning(tx, sql)
-    }
-
-    fn returning(&self, tx: &mut Transaction<DB>, sql: Sql<DB>) -> Result<WriteOutcome<R>> {
-        let sql = sql.text(&format!(" RETURNING {}, CAST(CASE WHEN ", self.statements.all_columns));
-        let sql = self.statements.filter(sql).text(" THEN 1 ELSE 0 END AS BIGINT)");
-        let load = self.statements.mapping.load_written;
-        match tx.run(move |conn| load(&sql, conn))?.as_slice() {
-            [] => Ok(WriteOutcome::NoMatch),
-            [Written(row, true)] => Ok(WriteOutcome::Stored(row.clone())),
-            [Written(row, false)] => Ok(WriteOutcome::Filtered(row.clone())),
-            [Written(row, _), ..] => {
-                Err(Error::duplicate_key(&self.statements.table.name, &row.key()))
-            }
-        }
     }
 
     /// The row's bound values, each with its column's position.
@@ -232,6 +203,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         let (Some(version), versions) = (row.version(), self.versions.clone()) else {
             return Ok(());
         };
-        tx.run(move |conn| versions.retire::<DB>(conn, version))
+        let aside = self.log.clone();
+        tx.run(move |conn| versions.retire::<DB>(conn, &aside, version))
     }
 }

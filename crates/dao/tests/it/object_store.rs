@@ -55,7 +55,10 @@ fn migrations_leave_diesels_alone_and_refuse_a_newer_schema() {
         let tables = database.texts(match backend {
             Backend::Sqlite => "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY 1",
             Backend::Postgres => "SELECT relname FROM pg_stat_user_tables ORDER BY 1",
-            Backend::Mariadb => "SHOW TABLES",
+            Backend::Mariadb => {
+                "SELECT table_name FROM information_schema.tables WHERE table_schema = database() \
+                 AND table_name <> '__daytank_object_fences' ORDER BY BINARY table_name"
+            }
         });
         let own = ["migrations", "object_log", "object_sets", "objects"];
         assert_eq!(tables[..4], own.map(|name| format!("__daytank_{name}")));
@@ -114,5 +117,47 @@ fn a_commit_that_was_given_up_on_cannot_land_after_a_later_removal() {
         blocker.execute("SELECT pg_advisory_unlock(1)");
         assert_eq!(store.write("s", &[Remove("k")]).unwrap().objects, 1);
         assert_eq!(database.integer("SELECT count(*) FROM __daytank_objects"), 0);
+    }
+}
+
+#[test]
+fn a_value_above_mariadbs_packet_limit_is_refused_by_name() {
+    for backend in backends().into_iter().filter(|backend| *backend == Backend::Mariadb) {
+        let database = TestDatabase::new(backend);
+        let store = open(database.url()).unwrap();
+        let value = vec![7; database.integer("SELECT @@max_allowed_packet") as usize];
+        let fitting = &value[4096..];
+        store.write("s", &[Put("k", fitting, ObjectMeta::default())]).unwrap();
+        let error = store.write("s", &[Put("k", &value, ObjectMeta::default())]).unwrap_err();
+        assert!(error.to_string().contains("max_allowed_packet"), "{error}");
+        assert!(store.read("s", "k").unwrap().unwrap().value == fitting);
+    }
+}
+
+#[test]
+fn a_new_store_on_mariadb_waits_for_the_writers_before_it() {
+    for backend in backends().into_iter().filter(|backend| *backend == Backend::Mariadb) {
+        let database = TestDatabase::new(backend);
+        let earlier = open(database.url()).unwrap();
+        let mut blocker = database.connect();
+        blocker.execute(
+            "CREATE TRIGGER hold AFTER INSERT ON __daytank_objects FOR EACH ROW \
+             DO get_lock(database(), 60); DO get_lock(database(), 0)",
+        );
+        let await_query = |pattern: &str| {
+            let running = format!(
+                "SELECT count(*) FROM information_schema.processlist WHERE db = database() \
+                 AND id <> connection_id() AND info LIKE '{pattern}'"
+            );
+            daytank_testkit::eventually(|| database.integer(&running) == 1);
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| earlier.write("s", &[Put("k", b"old", ObjectMeta::default())]).unwrap());
+            await_query("DO get_lock%");
+            let later = scope.spawn(|| open(database.url()).unwrap().read("s", "k").unwrap());
+            await_query("%fences%FOR UPDATE");
+            drop(blocker);
+            assert_eq!(later.join().unwrap().unwrap().value, b"old");
+        });
     }
 }

@@ -81,8 +81,9 @@ impl Bank {
     pub(crate) fn refill(&self, rows: i64) {
         self.db.execute(&format!(
             "DELETE FROM positions; \
+             INSERT INTO positions \
              WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {rows}) \
-             INSERT INTO positions SELECT i, 'a' || (i % 5), i * 10, \
+             SELECT i, 'a' || (i % 5), i * 10, \
              CASE WHEN i % 3 = 0 THEN 'third' END, 1 FROM n WHERE i <= {rows}"
         ));
     }

@@ -90,7 +90,10 @@ fn a_properties_file_sets_up_one_set_and_warns_of_jvm_keys() {
         let url = match backend {
             Backend::Sqlite => format!("sqlite:{}", database.url().replace('\\', "\\\\")),
             Backend::Postgres => database.url().replace("postgres://", "postgresql://"),
-            Backend::Mariadb => database.url().to_owned(),
+            Backend::Mariadb => {
+                database.execute("GRANT ALL ON *.* TO jdbc@'127.0.0.1' IDENTIFIED BY 'p&ss wörd'");
+                database.url().replace("root@", "jdbc:replaced@")
+            }
         };
         let content = format!(
             "! Comment\ndriver=org.example.Driver\nurl = jdbc\\:{url}\npassword: p&ss w\\u00f6rd\n\
@@ -198,6 +201,11 @@ fn the_environment_overrides_the_file() {
             file("toml", "database = { url = 'no/such/folder.db', user = 'nobody' }");
         if backend == Backend::Postgres {
             database.execute("CREATE ROLE \"app & co\" LOGIN SUPERUSER");
+        }
+        if backend == Backend::Mariadb {
+            database.execute(
+                "CREATE USER 'app & co'@'127.0.0.1'; GRANT ALL ON *.* TO 'app & co'@'127.0.0.1'",
+            );
         }
         let output = Command::new(std::env::current_exe().unwrap())
             .args([std::thread::current().name().unwrap(), "--exact"])

@@ -35,14 +35,21 @@ fn an_unreachable_database_is_named_and_its_password_is_not() {
         "postgres://",
     );
     assert_error(Daytank::open("dbname=x password=hunter2"), ErrorKind::Configuration, "pairs");
-    if backends().contains(&Backend::Postgres) {
-        let (proxy, url) = TestDatabase::new(Backend::Postgres).proxy();
+    for (backend, name) in [(Backend::Postgres, "PostgreSQL"), (Backend::Mariadb, "MariaDB")] {
+        if !backends().contains(&backend) {
+            continue;
+        }
+        let (proxy, url) = TestDatabase::new(backend).proxy();
         proxy.refuse();
         for password in ["hunter2", "hunter2%zz"] {
-            let url = format!("postgres://me:{password}@{}", url.split_once('@').unwrap().1);
+            let url = format!("{backend}://me:{password}@{}", url.split_once('@').unwrap().1);
             let error = Daytank::open(url).unwrap_err();
             assert!(!format!("{error} {error:?}").contains("hunter2"), "{error:?}");
-            assert_error::<()>(Err(error), ErrorKind::Unavailable, "cannot connect to PostgreSQL");
+            assert_error::<()>(
+                Err(error),
+                ErrorKind::Unavailable,
+                &format!("cannot connect to {name}"),
+            );
         }
     }
 }
@@ -135,6 +142,13 @@ fn the_applications_own_pool_serves_reads_writes_and_watching() {
                 Pool::builder()
                     .max_size(3)
                     .build(ConnectionManager::<diesel::PgConnection>::new(url))
+                    .unwrap(),
+            ),
+            #[cfg(feature = "mariadb")]
+            Backend::Mariadb => Daytank::from_pool(
+                Pool::builder()
+                    .max_size(3)
+                    .build(ConnectionManager::<diesel::MariadbConnection>::new(url))
                     .unwrap(),
             ),
             _ => Daytank::from_pool(

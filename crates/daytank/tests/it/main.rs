@@ -10,6 +10,8 @@ mod conformance;
 #[cfg(target_os = "linux")]
 mod disks;
 mod failures;
+#[cfg(feature = "mariadb")]
+mod mariadb;
 mod model_test;
 mod models;
 mod objects;

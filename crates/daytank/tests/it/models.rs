@@ -101,7 +101,11 @@ fn each_table<R: Cached>(
 }
 
 pub(crate) fn serial(backend: Backend) -> &'static str {
-    if backend == Backend::Sqlite { "INTEGER PRIMARY KEY" } else { "SERIAL PRIMARY KEY" }
+    match backend {
+        Backend::Sqlite => "INTEGER PRIMARY KEY",
+        Backend::Postgres => "SERIAL PRIMARY KEY",
+        Backend::Mariadb => "INTEGER AUTO_INCREMENT PRIMARY KEY",
+    }
 }
 
 fn history(backend: Backend) -> String {
@@ -115,7 +119,7 @@ fn history(backend: Backend) -> String {
 
 #[test]
 fn text_keys_are_exact_and_stay_text() {
-    let setup = "CREATE TABLE codes (code TEXT PRIMARY KEY, label TEXT NOT NULL); INSERT INTO codes \
+    let setup = "CREATE TABLE codes (code VARCHAR(40) PRIMARY KEY, label TEXT NOT NULL); INSERT INTO codes \
         VALUES ('a', 'x'), ('A', 'x'), ('a ', 'X'), ('é', 'x'), ('', ''), ('''; DROP TABLE codes; --', 'q')";
     each_table::<Code>(
         |_| setup.to_owned(),
@@ -131,13 +135,16 @@ fn text_keys_are_exact_and_stay_text() {
             db.execute("UPDATE codes SET code = '{\"NULL\",}' WHERE code = ''");
             cache.sync().unwrap();
             assert_eq!(keys(codes.get_by(Code::BY_LABEL, "").unwrap()), ["{\"NULL\",}"]);
+            db.execute("UPDATE codes SET code = 'É' WHERE code = 'é'");
+            cache.sync().unwrap();
+            assert!(codes.get("é").unwrap().is_none() && codes.get("É").unwrap().is_some());
         },
     );
 }
 
 #[test]
 fn composite_keys_work_in_ranges_batches_and_the_log() {
-    let setup = "CREATE TABLE prices (shop INTEGER, sku TEXT, sold BOOLEAN NOT NULL, day DATE NOT NULL, \
+    let setup = "CREATE TABLE prices (shop INTEGER, sku VARCHAR(9), sold BOOLEAN NOT NULL, day DATE NOT NULL, \
         PRIMARY KEY (shop, sku)); INSERT INTO prices VALUES (1, 'b', true, '2026-01-02'), \
         (1, 'a', false, '2026-01-02'), (2, 'a', true, '2026-03-04'), (-5, 'z', true, '2026-03-04'), \
         (2000000000, 'a', false, '2026-01-02')";
@@ -346,9 +353,9 @@ fn a_model_of_thirty_columns_works() {
     wide!(c1 c2 c3 c4 c5 c6 c7 c8 c9 c10 c11 c12 c13 c14 c15 c16 c17 c18 c19 c20 c21 c22 c23 c24 c25 c26 c27 c28 c29);
 }
 
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "postgres", feature = "mariadb"))]
 #[test]
-fn uuid_keys_work_on_postgres() {
+fn uuid_keys_work_on_servers() {
     diesel::table! { tokens (id) { id -> Uuid, uses -> Integer } }
     #[derive(Clone, Queryable, Cached)]
     struct Token {
@@ -363,7 +370,11 @@ fn uuid_keys_work_on_postgres() {
             assert!(error.to_string().contains("cannot use Token on SQLite"), "{error}");
             continue;
         }
-        db.execute("CREATE TABLE tokens (id uuid PRIMARY KEY, uses int); INSERT INTO tokens SELECT md5(i::text)::uuid, 0 FROM generate_series(1, 9) i");
+        db.execute("CREATE TABLE tokens (id uuid PRIMARY KEY, uses int)");
+        db.execute(match backend {
+            Backend::Mariadb => "INSERT INTO tokens SELECT uuid(), 0 FROM seq_1_to_9",
+            _ => "INSERT INTO tokens SELECT md5(i::text)::uuid, 0 FROM generate_series(1, 9) i",
+        });
         cache.install_triggers::<Token>().unwrap();
         let tokens = cache.table::<Token>().chunk_rows(2).watch().build().unwrap();
         let ids = Vec::from_iter(tokens.get_all().unwrap().iter().map(|token| token.id));

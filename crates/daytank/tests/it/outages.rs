@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use daytank::{ErrorKind, Loading};
-use daytank_testkit::{Backend, Durability, PostgresServer, TestDatabase, backends, eventually};
+use daytank_testkit::{
+    Backend, DatabaseServer, Durability, PostgresServer, TestDatabase, backends, eventually,
+};
 
 use crate::accounts::{Bank, HOUR, Position, each_bank, watched};
 use crate::failures::assert_error;
@@ -11,8 +13,8 @@ use crate::failures::assert_error;
 const SHORT: Duration = Duration::from_secs(2);
 
 fn on_a_server(test: impl Fn(&Bank)) {
-    if backends().contains(&Backend::Postgres) {
-        test(&Bank::on(TestDatabase::new(Backend::Postgres), 6));
+    for backend in backends().into_iter().filter(|&backend| backend != Backend::Sqlite) {
+        test(&Bank::on(TestDatabase::new(backend), 6));
     }
 }
 
@@ -102,7 +104,10 @@ fn stale_rows_are_served_only_on_request_and_only_so_long() {
 
 #[test]
 fn a_crash_that_empties_a_table_is_noticed() {
-    on_a_server(|_| {
+    on_a_server(|shared| {
+        if shared.db.backend() != Backend::Postgres {
+            return;
+        }
         let bank = Bank::on(TestDatabase::on(&PostgresServer::start(Durability::Ordinary)), 6);
         bank.db.execute("ALTER TABLE positions SET UNLOGGED");
         let cache = bank.open_by_hand();
@@ -120,8 +125,8 @@ fn a_crash_that_empties_a_table_is_noticed() {
 
 #[test]
 fn a_restarted_server_is_found_again() {
-    on_a_server(|_| {
-        let server = PostgresServer::start(Durability::Ordinary);
+    on_a_server(|shared| {
+        let server = DatabaseServer::start(shared.db.backend(), Durability::Ordinary);
         let bank = Bank::on(TestDatabase::on(&server), 6);
         let cache = bank.open_by_hand();
         let table = watched(&cache, Loading::Full);
@@ -130,5 +135,9 @@ fn a_restarted_server_is_found_again() {
         table.update(&2, |row| row.amount = 0).unwrap();
         cache.sync().unwrap();
         bank.check(&table);
+        assert!(
+            table.wait_loaded(HOUR).unwrap() && table.stats().rows_loaded >= 12,
+            "it did not reload"
+        );
     });
 }

@@ -27,13 +27,18 @@ struct Total {
 macro_rules! each_query_cache {
     (|$bank:ident, $cache:ident, $queries:ident| $body:block) => {
         each_bank(10, |$bank: &Bank| {
-            $bank.db.execute("CREATE TABLE owners (account TEXT PRIMARY KEY, name TEXT); INSERT INTO owners VALUES ('a1', 'Ann')");
+            $bank.db.execute("CREATE TABLE owners (account VARCHAR(9) PRIMARY KEY, name TEXT); INSERT INTO owners VALUES ('a1', 'Ann')");
             let $cache = $bank.open_by_hand();
             match $bank.db.backend() {
                 #[cfg(feature = "postgres")]
                 Backend::Postgres => {
                     assert_error($cache.queries::<SqliteConnection>().build(), ErrorKind::Configuration, "not SQLite");
                     let $queries = $cache.queries::<PgConnection>();
+                    $body
+                }
+                #[cfg(feature = "mariadb")]
+                Backend::Mariadb => {
+                    let $queries = $cache.queries::<MariadbConnection>();
                     $body
                 }
                 backend => {

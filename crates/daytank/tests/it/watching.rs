@@ -275,7 +275,10 @@ fn the_triggers_never_fail_a_write() {
         bank.open_by_hand();
         bank.db.execute("ALTER TABLE positions DROP COLUMN spare; ALTER TABLE positions RENAME COLUMN id TO other");
         bank.db.execute("UPDATE positions SET amount = 1");
-        if !bank.is_sqlite() {
+        if bank.db.backend() == Backend::Mariadb {
+            bank.db.execute(&format!("DROP TABLE {LOG}; UPDATE positions SET amount = other - 1"));
+        }
+        if bank.db.backend() == Backend::Postgres {
             let role = format!("writer_{}", bank.db.text("SELECT current_database()"));
             bank.db.execute(&format!("CREATE ROLE {role}; GRANT ALL ON positions TO {role}"));
             bank.db.execute(&format!("SET ROLE {role}; SET search_path = ''; UPDATE public.positions SET amount = amount + 1"));
@@ -313,7 +316,11 @@ fn the_log_prunes_itself_and_a_reader_that_it_passes_reloads() {
 #[test]
 fn a_log_that_was_cut_by_hand_makes_its_readers_reload() {
     each_bank(6, |bank| {
-        let first = if bank.is_sqlite() { "k0 = 1" } else { "key = '{1}'" };
+        let first = match bank.db.backend() {
+            Backend::Sqlite => "k0 = 1",
+            Backend::Postgres => "key = '{1}'",
+            Backend::Mariadb => "row_key = hex('1')",
+        };
         let empty = if bank.is_sqlite() { "DELETE FROM" } else { "TRUNCATE" };
         for cut in [format!("DELETE FROM {LOG} WHERE {first}"), format!("{empty} {LOG}")] {
             change_while_paused(bank, |_| bank.db.execute(&cut));

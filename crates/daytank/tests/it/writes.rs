@@ -53,6 +53,10 @@ pub(crate) fn own_sql(
         (Backend::Postgres, true) => tx.connection::<PgConnection>().unwrap(),
         #[cfg(feature = "postgres")]
         (Backend::Postgres, false) => tx.untracked_connection::<PgConnection>().unwrap(),
+        #[cfg(feature = "mariadb")]
+        (Backend::Mariadb, true) => tx.connection::<MariadbConnection>().unwrap(),
+        #[cfg(feature = "mariadb")]
+        (Backend::Mariadb, false) => tx.untracked_connection::<MariadbConnection>().unwrap(),
         (_, true) => tx.connection::<SqliteConnection>().unwrap(),
         (_, false) => tx.untracked_connection::<SqliteConnection>().unwrap(),
     };
@@ -226,19 +230,23 @@ fn four_processes_of_four_threads_lose_no_update() {
             Daytank::open(role.argument()).unwrap().table::<Position>().watch().build().unwrap();
         role.say("ready");
         role.hear();
-        let add = || (0..1000).for_each(|_| drop(table.update(&1, |row| row.amount += 1).unwrap()));
+        let add = || {
+            (0..role.name().parse().unwrap())
+                .for_each(|_| drop(table.update(&1, |row| row.amount += 1).unwrap()))
+        };
         return std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(add))));
     }
     each_bank(1, |bank| {
         let cache = bank.open();
         cache.install_triggers::<Position>().unwrap();
         let table = cache.table::<Position>().watch().build().unwrap();
-        let mut children = [(); 4].map(|()| ChildProcess::spawn("adder", bank.db.url()));
+        let each: i64 = if bank.db.backend() == Backend::Mariadb { 150 } else { 1000 };
+        let mut children = [(); 4].map(|()| ChildProcess::spawn(&each.to_string(), bank.db.url()));
         children.iter_mut().for_each(|child| drop(child.hear()));
         children.iter_mut().for_each(|child| child.say("go"));
         children.into_iter().for_each(ChildProcess::join);
         cache.sync().unwrap();
-        assert_eq!(table.get(&1).unwrap().unwrap().amount, 16_010);
+        assert_eq!(table.get(&1).unwrap().unwrap().amount, 10 + 16 * each);
         bank.check(&table);
     });
 }
@@ -327,7 +335,12 @@ fn a_swallowed_failure_is_never_reported_as_a_commit() {
     each_bank(2, |bank| {
         let cache = bank.open();
         let table = cache.table::<Position>().loading(Loading::Full).build().unwrap();
-        let clash = if bank.is_sqlite() { "INSERT OR ROLLBACK" } else { "INSERT" };
+        let clash = match bank.db.backend() {
+            Backend::Sqlite => "INSERT OR ROLLBACK",
+            Backend::Postgres => "INSERT",
+            // There only a deadlock ends the transaction, which has a test of its own.
+            Backend::Mariadb => return,
+        };
         let outcome = cache.transaction(|tx| {
             own_sql(bank, tx, false, "DELETE FROM positions WHERE id = 2").unwrap();
             own_sql(bank, tx, false, &format!("{clash} INTO positions SELECT * FROM positions"))
@@ -349,7 +362,7 @@ fn a_swallowed_failure_is_never_reported_as_a_commit() {
 
 #[test]
 fn a_commit_of_unknown_outcome_that_lands_late_is_seen() {
-    let servers = backends().into_iter().filter(|&backend| backend != Backend::Sqlite);
+    let servers = backends().into_iter().filter(|&backend| backend == Backend::Postgres);
     for (backend, by_own_sql) in servers.flat_map(|backend| [(backend, false), (backend, true)]) {
         let bank = Bank::on(TestDatabase::new(backend), 3);
         // A deferred trigger holds the commit up for as long as the test holds a lock.

@@ -56,9 +56,9 @@ fn under_churn_the_process_levels_off_near_the_budget() {
         resident_bytes().saturating_sub(before)
     });
     assert!(objects.stats().spills > 0 && objects.budget().used() <= BUDGET);
-    // The rest is the database's buffers, and what the allocator keeps. PostgreSQL's rows are read
+    // The rest is the database's buffers, and what the allocator keeps. A server's rows are read
     // on another thread, for which glibc grows a second arena.
-    let slack = if role.argument().starts_with("postgres") { BUDGET } else { 0 };
+    let slack = if role.argument().contains("://") { BUDGET } else { 0 };
     assert!(growth[5] < BUDGET * 7 / 4 + slack, "{growth:?}");
     assert!(growth[5] < growth[3] + BUDGET / 4, "{growth:?}");
 }

@@ -1,0 +1,49 @@
+//! The small differences in what each database's SQL can say.
+
+/// The spellings and abilities that the shared statements go by.
+#[derive(Debug)]
+pub struct Syntax {
+    /// The type to cast to for a 64-bit integer.
+    pub(crate) bigint: &'static str,
+    /// The type of a column of bytes.
+    pub(crate) bytes: &'static str,
+    /// The operator under which NULL equals NULL.
+    pub(crate) null_safe_equals: &'static str,
+    /// Ends an `INSERT` that names no column.
+    pub(crate) default_values: &'static str,
+    /// Creates the table of version floors.
+    pub(crate) create_versions: &'static str,
+    /// Ends an `INSERT` into that table, so that it raises a floor that is there.
+    pub(crate) raise_version: &'static str,
+    /// Whether a boolean column can hold any integer.
+    pub(crate) integer_booleans: bool,
+    /// Whether columns' names ignore case.
+    pub(crate) case_blind_columns: bool,
+    /// Whether `(a, b) > (1, 2)` can search an index.
+    pub(crate) searches_tuples: bool,
+    /// Whether a list of tuples goes in a subquery. SQLite searches an index for one only then.
+    pub(crate) lists_tuples_in_subquery: bool,
+    /// Whether `UPDATE` takes a `RETURNING` clause.
+    pub(crate) update_returns: bool,
+    /// Whether a table or a trigger can be created inside a transaction.
+    pub(crate) transactional_ddl: bool,
+}
+
+impl Syntax {
+    pub(crate) const USUAL: Self = Self {
+        bigint: "BIGINT",
+        bytes: "BYTEA",
+        null_safe_equals: "IS NOT DISTINCT FROM",
+        default_values: "DEFAULT VALUES",
+        create_versions: "CREATE TABLE IF NOT EXISTS __daytank_versions_v1 \
+            (table_name TEXT PRIMARY KEY, first_version BIGINT NOT NULL);",
+        raise_version: "ON CONFLICT (table_name) DO UPDATE SET first_version = excluded.first_version \
+            WHERE __daytank_versions_v1.first_version < excluded.first_version",
+        integer_booleans: false,
+        case_blind_columns: false,
+        searches_tuples: true,
+        lists_tuples_in_subquery: true,
+        update_returns: true,
+        transactional_ddl: true,
+    };
+}

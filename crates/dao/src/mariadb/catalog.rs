@@ -1,0 +1,154 @@
+use daytank_model::Result;
+use diesel::MariadbConnection as Conn;
+use diesel::mariadb::Mariadb;
+
+use super::names::Name;
+use crate::dialect::Dialect;
+use crate::errors::schema_error;
+use crate::sql::Sql;
+use crate::table::facts::{ColumnFacts, TableFacts};
+use crate::table::shape::Kind;
+
+/// The one collation under which text compares as it does in Rust.
+const EXACT: &str = "utf8mb4_nopad_bin";
+
+/// A table or a view.
+pub(super) struct Table {
+    pub(super) facts: TableFacts,
+    /// When its definition was last written, to the second.
+    pub(super) defined_at: Option<i64>,
+    /// What InnoDB calls it, in lower case.
+    pub(super) file: String,
+}
+
+/// A table of the connection's own database has a bare name for its identity, so that trigger SQL
+/// made on one database can be run on another. Only such a table can be watched.
+pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
+    let Some(asked) = Name::parse(table) else { return Ok(None) };
+    let sql = Sql::new(
+        "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), table_name, engine, \
+           CAST(unix_timestamp(create_time) AS SIGNED), \
+           concat(CAST(CONVERT(table_schema USING filename) AS BINARY), '/', \
+             CAST(CONVERT(table_name USING filename) AS BINARY)) \
+         FROM information_schema.tables",
+    );
+    type Entry = (Option<String>, String, Option<String>, Option<i64>, String);
+    let Some((schema, name, engine, defined_at, file)) = asked.filter(sql).first::<Entry>(conn)?
+    else {
+        return Ok(None);
+    };
+    let name = Name { schema, table: name };
+    let identity = name.to_string();
+    if let Some(engine) = engine.as_ref().filter(|engine| *engine != "InnoDB") {
+        return Err(schema_error(format!(
+            "the table {identity} has the engine {engine}, and Daytank relies on InnoDB's \
+             transactions: ALTER TABLE {identity} ENGINE = InnoDB"
+        )));
+    }
+    let sql = Sql::new(
+        "SELECT column_name, column_type, is_nullable = 'YES', column_key = 'PRI' \
+         FROM information_schema.columns",
+    );
+    let columns = name.filter(sql).text(" ORDER BY ordinal_position").load(conn)?;
+    let column = |(name, type_name, nullable, primary): (_, _, i64, i64)| ColumnFacts {
+        name,
+        type_name,
+        nullable: nullable == 1,
+        primary: primary == 1,
+        stand_in: None,
+        generated: false,
+    };
+    let facts = TableFacts {
+        identity,
+        watchable: engine.is_some() && name.schema.is_none(),
+        name: name.table,
+        columns: columns.into_iter().map(column).collect(),
+    };
+    Ok(Some(Table { facts, defined_at, file: file.to_ascii_lowercase() }))
+}
+
+pub(super) fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
+    let Some(name) = Name::parse(table) else { return Ok(None) };
+    let sql =
+        name.filter(Sql::new("SELECT CAST(table_rows AS SIGNED) FROM information_schema.tables"));
+    Ok(sql.first::<(Option<i64>,)>(conn)?.and_then(|(rows,)| rows?.try_into().ok()))
+}
+
+/// A column's type without its length and options.
+pub(super) fn base_type(column: &ColumnFacts) -> &str {
+    column.type_name.split(['(', ' ']).next().unwrap_or_default()
+}
+
+/// The kind of a column's values, with every size of integer as a `BigInt`.
+pub(super) fn kind_of(column: &ColumnFacts) -> Kind {
+    match base_type(column) {
+        "tinyint" | "smallint" | "mediumint" | "int" | "bigint" | "year" => Kind::BigInt,
+        "float" => Kind::Float,
+        "double" => Kind::Double,
+        "decimal" => Kind::Numeric,
+        "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" | "enum" | "set"
+        | "uuid" | "inet4" | "inet6" => Kind::Text,
+        "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => Kind::Binary,
+        "date" => Kind::Date,
+        "time" => Kind::Time,
+        "datetime" | "timestamp" => Kind::Timestamp,
+        _ => Kind::Other,
+    }
+}
+
+/// Diesel converts between kinds of number without a word, and would drop a fraction.
+pub(super) fn holds(column: &ColumnFacts, kind: Kind) -> bool {
+    match (kind, kind_of(column)) {
+        (Kind::Other, _)
+        | (Kind::SmallInt | Kind::Integer | Kind::Bool | Kind::Numeric, Kind::BigInt)
+        | (Kind::Json | Kind::Binary | Kind::Uuid, Kind::Text) => true,
+        (kind, actual) => kind == actual,
+    }
+}
+
+pub(super) fn compares_oddly(
+    conn: &mut Conn,
+    table: &TableFacts,
+    column: &ColumnFacts,
+    kind: Kind,
+) -> Result<Option<String>> {
+    let base = base_type(column);
+    let reason = match (base, kind) {
+        (_, Kind::Json) => "1 equals 1.0 in JSON",
+        // A Rust enum or `Uuid` has one spelling for each value.
+        ("enum", Kind::Other) | ("uuid", Kind::Uuid) => return Ok(None),
+        ("uuid" | "inet4" | "inet6", _) => "one value can be spelt in several ways",
+        ("enum" | "set", _) => "a member also equals its number: map it to a Rust enum",
+        _ if kind_of(column) == Kind::Text => return inexact_text(conn, table, column),
+        _ => return Ok(None),
+    };
+    Ok(Some(reason.to_owned()))
+}
+
+/// Why a text column's comparisons are not exact, with the statement that makes them so.
+fn inexact_text(
+    conn: &mut Conn,
+    table: &TableFacts,
+    column: &ColumnFacts,
+) -> Result<Option<String>> {
+    let Some(name) = Name::parse(&table.identity) else { return Ok(None) };
+    let sql = Sql::new("SELECT collation_name, column_default FROM information_schema.columns");
+    let sql = name.filter(sql).text(" AND CAST(column_name AS BINARY) = ").bind(&*column.name);
+    let (collation, default): (String, Option<String>) = sql.first(conn)?.unwrap_or_default();
+    let (reason, widened) = match base_type(column) {
+        "char" => ("CHAR drops trailing spaces".to_owned(), "var"),
+        _ if collation == EXACT => return Ok(None),
+        _ if collation.ends_with("_nopad_bin") => {
+            (format!("{collation} lacks some characters"), "")
+        }
+        _ => (format!("{collation} ignores case, accents or trailing spaces"), ""),
+    };
+    Ok(Some(format!(
+        "{reason}. To fix it: ALTER TABLE {} MODIFY {} {widened}{} COLLATE {EXACT}{}{}",
+        table.identity,
+        Mariadb::quote(&column.name),
+        column.type_name,
+        if column.nullable { "" } else { " NOT NULL" },
+        default.map(|default| format!(" DEFAULT {default}")).unwrap_or_default(),
+    )))
+}

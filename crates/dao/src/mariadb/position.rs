@@ -1,0 +1,198 @@
+//! How far a reader has got in a log whose ids have gaps and commit out of order.
+//!
+//! Each row names its writer, a connection, and one writer's transactions end in the order that they
+//! began. So a position is a highest id, and the first uncommitted id of each writer that has one
+//! below it. A `READ UNCOMMITTED` read shows those. An id that it does not show was rolled back or
+//! never used, and needs no remembering.
+//!
+//! That leaves the id that a writer has drawn and not yet inserted. Ids are therefore ticks of
+//! `UUID_SHORT()`, a counter that anybody can read outside a transaction. A trigger reads it again
+//! after its insert, and logs anew if it has moved by more than [`SLACK`]. A reader moves it that far
+//! past its highest id before it looks. So each change has a row that the reader either finds, or
+//! that lies above that id. No clock or timeout has a part in this.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use daytank_model::{Error, ErrorKind, Result};
+use diesel::MariadbConnection as Conn;
+use diesel::mariadb::Mariadb;
+
+use crate::change_log::CHANGES;
+use crate::connection::in_transaction;
+use crate::sql::Sql;
+
+/// Draws the next tick. The top byte is the server's id, which would not fit a signed number.
+pub(super) const TICK: &str = "CAST(uuid_short() & 0xFFFFFFFFFFFFFF AS SIGNED)";
+pub(super) const SLACK: i64 = 256;
+/// How many rows one step reads at most.
+const STEP_ROWS: i64 = 250_000;
+
+/// The rows up to `head` have been reported, but for each open writer's from its first id on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Position {
+    pub(super) head: i64,
+    open: BTreeMap<i64, i64>,
+}
+
+/// A move toward the end of the log.
+pub(super) struct Step {
+    pub(super) to: Position,
+    /// The names that were logged under on the way.
+    pub(super) watches: BTreeSet<String>,
+    pub(super) is_last: bool,
+}
+
+/// The highest id, once no change can still be logged only at or below it. It may be uncommitted,
+/// since finding a committed one would pass over all of a large transaction's rows at each poll.
+pub(super) fn sealed_head(conn: &mut Conn, tick: i64) -> Result<i64> {
+    // Rows above the counter came from another server, or from before its clock was set back.
+    let head = dirty(conn, |conn| last_id(conn, tick))?;
+    if tick - head <= SLACK {
+        let sql = Sql::<Mariadb>::new(format!("SELECT benchmark({SLACK}, uuid_short()), {TICK}"));
+        if sql.first::<(i64, i64)>(conn)?.is_none_or(|(_, tick)| tick - head <= SLACK) {
+            return Err(Error::new(ErrorKind::Persistence, "UUID_SHORT() does not count up"));
+        }
+    }
+    Ok(head)
+}
+
+/// The highest id in the log up to `most`.
+pub(super) fn last_id(conn: &mut Conn, most: i64) -> Result<i64> {
+    let sql = Sql::<Mariadb>::new(format!("SELECT id FROM {CHANGES} WHERE id <= ")).bind(most);
+    Ok(sql.text(" ORDER BY id DESC LIMIT 1").first(conn)?.map_or(0, |(id,): (i64,)| id))
+}
+
+impl Position {
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let number = |text: &str| text.parse().ok().filter(|number| (0..1 << 56).contains(number));
+        let mut parts = text.split(',');
+        let head = number(parts.next()?)?;
+        let entry = |part: &str| part.split_once(':').and_then(|(a, b)| number(a).zip(number(b)));
+        Some(Self { head, open: parts.map(entry).collect::<Option<_>>()? })
+    }
+
+    /// The id up to which every row has been reported.
+    pub(super) fn floor(&self) -> i64 {
+        self.open.values().fold(self.head, |floor, first| floor.min(first - 1))
+    }
+
+    /// The condition on the rows that have been reported at `later`, and had not been here.
+    pub(super) fn news(&self, later: &Self) -> String {
+        let mut moved = self.open.clone();
+        moved.retain(|writer, first| later.open.get(writer) != Some(first));
+        format!(
+            "id <= {} AND (id > {} OR {}) AND NOT ({})",
+            later.head,
+            self.head,
+            from_on(&moved),
+            from_on(&later.open),
+        )
+    }
+
+    /// Moves toward a head from [`sealed_head`].
+    pub(super) fn step(&self, conn: &mut Conn, head: i64) -> Result<Step> {
+        let head = head.max(self.head);
+        let mut to = Self { head, open: self.still_open(conn)? };
+        let ended = self.open.iter().filter(|(writer, _)| !to.open.contains_key(writer));
+        let start = ended.fold(self.head, |start, (_, first)| start.min(first - 1));
+        let mut watches = BTreeSet::new();
+        if start == head {
+            return Ok(Step { to, watches, is_last: true });
+        }
+        let end = end_of_step(conn, start, head)?;
+        let span =
+            format!("FROM {CHANGES} WHERE id > {start} AND id <= {end} AND {}", self.news(&to));
+
+        let mut committed = BTreeMap::new();
+        let sql = format!("SELECT writer, watch, max(id) {span} GROUP BY writer, watch");
+        for (writer, watch, last) in
+            Sql::<Mariadb>::new(sql).unprepared().load::<(i64, _, i64)>(conn)?
+        {
+            committed.insert(writer, committed.get(&writer).map_or(last, |&known| last.max(known)));
+            watches.insert(watch);
+        }
+        to.open.extend(uncommitted(conn, &span, &committed)?);
+        to.head = end.max(self.head);
+        if end < self.head {
+            // The rest of a long transaction's rows is left for the next step.
+            for (&writer, &first) in &self.open {
+                to.open.entry(writer).or_insert(first.max(end + 1));
+            }
+        }
+        Ok(Step { to, watches, is_last: end == head })
+    }
+
+    /// The writers whose first row is there and not committed. Their later rows are not either, so
+    /// a transaction that stays open for hours costs two lookups, however large it is.
+    fn still_open(&self, conn: &mut Conn) -> Result<BTreeMap<i64, i64>> {
+        if self.open.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        let ids: Vec<_> = self.open.values().map(i64::to_string).collect();
+        let sql = format!("SELECT writer, id FROM {CHANGES} WHERE id IN ({})", ids.join(", "));
+        let sql = Sql::<Mariadb>::new(sql).unprepared();
+        let committed: Vec<(i64, i64)> = sql.load(conn)?;
+        let mut open = self.open.clone();
+        open.retain(|&writer, &mut first| !committed.contains(&(writer, first)));
+        if !open.is_empty() {
+            let present: Vec<(i64, i64)> = dirty(conn, |conn| sql.load(conn))?;
+            open.retain(|&writer, &mut first| present.contains(&(writer, first)));
+        }
+        Ok(open)
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.head)?;
+        self.open.iter().try_for_each(|(writer, first)| write!(f, ",{writer}:{first}"))
+    }
+}
+
+/// Each writer's first row in `span` that lies above its last committed one.
+fn uncommitted(
+    conn: &mut Conn,
+    span: &str,
+    committed: &BTreeMap<i64, i64>,
+) -> Result<Vec<(i64, i64)>> {
+    dirty(conn, |conn| {
+        let sql =
+            Sql::<Mariadb>::new(format!("SELECT writer, min(id), max(id) {span} GROUP BY writer"));
+        let (mut open, mut partly) = (Vec::new(), BTreeMap::new());
+        for (writer, first, last) in sql.unprepared().load::<(i64, i64, i64)>(conn)? {
+            match committed.get(&writer) {
+                None => open.push((writer, first)),
+                Some(&done) => partly.extend((done < last).then_some((writer, done + 1))),
+            }
+        }
+        if !partly.is_empty() {
+            let sql =
+                format!("SELECT writer, min(id) {span} AND ({}) GROUP BY writer", from_on(&partly));
+            open.extend(Sql::<Mariadb>::new(sql).unprepared().load::<(i64, i64)>(conn)?);
+        }
+        Ok(open)
+    })
+}
+
+fn end_of_step(conn: &mut Conn, start: i64, head: i64) -> Result<i64> {
+    if head - start <= STEP_ROWS {
+        return Ok(head);
+    }
+    let sql = Sql::<Mariadb>::new(format!("SELECT id FROM {CHANGES} WHERE id > ")).bind(start);
+    let sql = sql.text(&format!(" ORDER BY id LIMIT 1 OFFSET {STEP_ROWS}"));
+    Ok(sql.first(conn)?.map_or(head, |(end,): (i64,)| end.min(head)))
+}
+
+/// The condition on each writer's rows from an id on.
+fn from_on(firsts: &BTreeMap<i64, i64>) -> String {
+    let each =
+        firsts.iter().map(|(writer, first)| format!(" OR (writer = {writer} AND id >= {first})"));
+    format!("FALSE{}", each.collect::<String>())
+}
+
+fn dirty<T>(conn: &mut Conn, read: impl FnOnce(&mut Conn) -> Result<T>) -> Result<T> {
+    const BEGIN: &str =
+        "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; START TRANSACTION READ ONLY";
+    in_transaction::<Mariadb, _>(conn, BEGIN, read)
+}

@@ -1,0 +1,163 @@
+//! The server's run, the log's state, and pruning.
+//!
+//! The state holds a checkpoint: a recent [`Position`], from which a new reader finds the open
+//! transactions without reading the whole log.
+
+use daytank_model::{Error, ErrorKind, Result};
+use diesel::MariadbConnection as Conn;
+use diesel::mariadb::Mariadb;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::position::{Position, TICK, last_id, sealed_head};
+use crate::change_log::{CHANGES, LOG, PRUNE_BATCH};
+use crate::connection::in_transaction;
+use crate::sql::Sql;
+
+/// Differs once rows have left the log other than by pruning, and is NULL without the keystone.
+pub(super) const EPOCH: &str = "cuts + (SELECT writer FROM __daytank_changes_v1 WHERE id = 0)";
+
+/// Housekeeping gives way to whoever holds a lock.
+const NO_WAIT: &str = "SET STATEMENT innodb_lock_wait_timeout = 0 FOR";
+
+pub(super) struct Server {
+    pub(super) tick: i64,
+    /// Tells this run from any other, since a crash or a restore can take commits back.
+    pub(super) run: i64,
+    /// How far it has replicated from others. Those commits are logged by another server's ticks.
+    pub(super) replicated: String,
+    pub(super) is_clustered: bool,
+}
+
+pub(super) struct State {
+    pub(super) epoch: i64,
+    /// Rows up to this id may be gone.
+    pub(super) pruned: i64,
+    checkpoint: Option<Position>,
+}
+
+impl Server {
+    pub(super) fn read(conn: &mut Conn) -> Result<Self> {
+        let sql = format!("SELECT {TICK}, CAST(@daytank_run AS CHAR), @@gtid_slave_pos");
+        let sql = Sql::<Mariadb>::new(sql);
+        let mut found: Option<(i64, Option<String>, String)> = sql.first(conn)?;
+        if !matches!(found, Some((_, Some(_), _))) {
+            // A connection does not outlive the run, so this slower question is asked once.
+            let note = Sql::<Mariadb>::new(
+                "SET @daytank_run = (SELECT concat_ws(' ', unix_timestamp() - CAST(variable_value AS SIGNED), \
+                   hex(@@hostname), @@port, hex(database()), (SELECT hex(variable_value = 'ON') \
+                   FROM information_schema.global_variables WHERE variable_name = 'WSREP_ON'), '.') \
+                 FROM information_schema.global_status WHERE variable_name = 'UPTIME')",
+            );
+            note.unprepared().execute(conn)?;
+            found = sql.first(conn)?;
+        }
+        let Some((tick, Some(run), replicated)) = found else {
+            return Err(Error::new(
+                ErrorKind::Persistence,
+                "the server does not report its uptime",
+            ));
+        };
+        let is_clustered = run.ends_with(" 1 .");
+        Ok(Self { tick, run: xxh3_64(run.as_bytes()) as i64, replicated, is_clustered })
+    }
+}
+
+impl State {
+    /// `None` if the state's row is gone.
+    pub(super) fn read(conn: &mut Conn, server: &Server) -> Result<Option<Self>> {
+        let sql =
+            Sql::<Mariadb>::new(format!("SELECT {EPOCH}, run, pruned, checkpoint FROM {LOG}"));
+        let mut found: Option<(Option<i64>, i64, i64, Option<String>)> = sql.first(conn)?;
+        if matches!(found, Some((None, ..))) {
+            Sql::<Mariadb>::new(lay_keystone()).execute(conn)?;
+            found = sql.first(conn)?;
+        }
+        let Some((Some(epoch), run, pruned, checkpoint)) = found else { return Ok(None) };
+        // The ticks of another run may have no bearing on this one's.
+        Ok(Some(if run == server.run {
+            Self { epoch, pruned, checkpoint: checkpoint.as_deref().and_then(Position::parse) }
+        } else {
+            Self { epoch, pruned: 0, checkpoint: None }
+        }))
+    }
+
+    /// The position at the end of the log. Progress over a long way is saved, so that it is not lost
+    /// to a timeout.
+    pub(super) fn catch_up(&self, conn: &mut Conn, server: &Server, head: i64) -> Result<Position> {
+        let mut position = self.checkpoint.clone().unwrap_or_default();
+        position.head = position.head.max(self.pruned);
+        loop {
+            let step = position.step(conn, head)?;
+            position = step.to;
+            if step.is_last {
+                return Ok(position);
+            }
+            // A reader may have no right to write.
+            let _ = save(conn, server, &position);
+        }
+    }
+}
+
+/// The row with id 0 holds a number that differs once the log has been emptied. It also keeps InnoDB
+/// from taking a write to an empty log for a bulk load, whose rows no other reader can see.
+pub(super) fn lay_keystone() -> String {
+    format!("INSERT IGNORE INTO {CHANGES} (id, writer, watch) VALUES (0, {TICK}, 'keystone')")
+}
+
+/// The checkpoint's floor is marked once each retention period, and what lay below the mark before
+/// goes. So nothing goes from the first row of an open transaction on.
+pub(super) fn prune(conn: &mut Conn) -> Result<bool> {
+    match mark(conn).and_then(|pruned| delete(conn, pruned)) {
+        // Another process is at it.
+        Err(error) if error.kind() == ErrorKind::Timeout => Ok(false),
+        outcome => outcome,
+    }
+}
+
+fn mark(conn: &mut Conn) -> Result<i64> {
+    const NOW_MS: &str = "CAST(@@timestamp * 1000 AS SIGNED)";
+    let server = Server::read(conn)?;
+    let head = sealed_head(conn, server.tick)?;
+    let Some(state) = State::read(conn, &server)? else { return Ok(0) };
+    let position = state.catch_up(conn, &server, head)?;
+    if state.checkpoint.as_ref() != Some(&position) {
+        save(conn, &server, &position)?;
+    }
+    let sql = Sql::<Mariadb>::new(format!(
+        "{NO_WAIT} UPDATE {LOG} SET pruned = greatest(pruned, mark), mark = "
+    ));
+    let due =
+        format!(", marked_at_ms = {NOW_MS} WHERE abs({NOW_MS} - marked_at_ms) >= retention_ms");
+    // A rolled-back id may lie above the head of a reader that has missed nothing.
+    sql.bind(last_id(conn, position.floor())?).text(&due).execute(conn)?;
+    Ok(State::read(conn, &server)?.map_or(0, |state| state.pruned))
+}
+
+/// Rows are counted first, so that the delete stops short of the next one, which may be locked.
+/// Rows far above the counter came with a dump of another server.
+fn delete(conn: &mut Conn, pruned: i64) -> Result<bool> {
+    // At this level no gap is locked, so no writer waits.
+    const BEGIN: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; START TRANSACTION";
+    let future = Server::read(conn)?.tick + (1 << 24);
+    let mut more = false;
+    for (after, through) in [(0, pruned), (future, i64::MAX)] {
+        let rows =
+            format!("FROM {CHANGES} WHERE id > {after} AND id <= {through} ORDER BY id LIMIT");
+        let sql = Sql::<Mariadb>::new(format!(
+            "SELECT count(*) FROM (SELECT id {rows} {PRUNE_BATCH}) AS due"
+        ));
+        if let Some((count @ 1..,)) = sql.unprepared().first::<(i64,)>(conn)? {
+            let sql = Sql::<Mariadb>::new(format!("{NO_WAIT} DELETE {rows} {count}")).unprepared();
+            more |=
+                in_transaction::<Mariadb, _>(conn, BEGIN, |conn| sql.execute(conn))? >= PRUNE_BATCH;
+        }
+    }
+    Ok(more)
+}
+
+fn save(conn: &mut Conn, server: &Server, checkpoint: &Position) -> Result<()> {
+    let sql = Sql::<Mariadb>::new(format!("{NO_WAIT} UPDATE {LOG} SET checkpoint = "));
+    let sql = sql.bind(checkpoint.to_string()).text(", pruned = IF(run = ").bind(server.run);
+    let sql = sql.text(", pruned, 0), mark = IF(run = ").bind(server.run);
+    sql.text(", mark, 0), run = ").bind(server.run).execute(conn).map(drop)
+}

@@ -1,0 +1,185 @@
+//! A log whose ids have gaps and commit out of order.
+
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use daytank::Loading;
+use daytank_dao::Database;
+use daytank_model::{Cursor, FeedStatus, Subscription};
+use daytank_testkit::eventually;
+
+use super::{await_statements, on_mariadb};
+use crate::accounts::{Bank, Position, watched};
+
+const LOG: &str = "__daytank_changes_v1";
+
+/// Follows `positions` on a new connection for each poll, as if each were another process's.
+struct Reader<'a> {
+    bank: &'a Bank,
+    cursor: Option<Cursor>,
+}
+
+impl<'a> Reader<'a> {
+    fn start(bank: &'a Bank) -> Self {
+        bank.open_by_hand();
+        let mut reader = Self { bank, cursor: None };
+        assert_eq!(reader.news(), None);
+        reader
+    }
+
+    /// The keys that changed since the last call, or `None` for all of them.
+    fn news(&mut self) -> Option<Vec<i64>> {
+        let database = open(self.bank);
+        let keys = database.table::<Position>().unwrap().keys;
+        let asked = [Subscription::new(keys.topic(), self.cursor.clone())];
+        let (mut news, to) = match database.change_feed().poll(&asked).unwrap().remove(0) {
+            FeedStatus::Unchanged(to) => (Some(Vec::new()), to),
+            FeedStatus::Changed(to) => {
+                (keys.changed_keys(self.cursor.as_ref().unwrap(), &to, 99).unwrap(), to)
+            }
+            FeedStatus::Restarted(to) => (None, to),
+            broken => panic!("{broken:?}"),
+        };
+        news.iter_mut().for_each(|keys| keys.sort());
+        self.cursor = Some(to);
+        news
+    }
+
+    fn open_transactions(&self) -> usize {
+        self.cursor.as_ref().unwrap().as_str().matches(':').count()
+    }
+}
+
+fn open(bank: &Bank) -> Database {
+    Database::open(bank.db.url(), Default::default()).unwrap()
+}
+
+fn touch(id: i64) -> String {
+    format!("UPDATE positions SET amount = amount + 1 WHERE id = {id};")
+}
+
+#[test]
+fn each_commit_is_reported_once_and_a_rollback_leaves_nothing_in_the_cursor() {
+    on_mariadb(9, |bank| {
+        let mut reader = Reader::start(bank);
+        let [mut slow, mut undone, mut quick] = [(); 3].map(|()| bank.db.connect());
+        slow.execute(&format!("{} BEGIN; SAVEPOINT early; {}", touch(9), touch(1)));
+        undone.execute("BEGIN");
+        for _ in 0..30 {
+            undone.execute(&touch(2));
+            quick.execute(&format!("{} BEGIN; {} ROLLBACK", touch(3), touch(4)));
+        }
+        assert_eq!((reader.news(), reader.open_transactions()), (Some(vec![3, 9]), 2));
+        let mut latecomer = Reader::start(bank);
+        assert_eq!(reader.news(), Some(vec![]));
+
+        bank.db.execute("INSERT INTO positions VALUES (-1099511627777, 'a', 0, NULL, 1)");
+        assert_eq!([reader.news(), latecomer.news()], [(); 2].map(|()| Some(vec![-1 - (1 << 40)])));
+
+        undone.execute(&format!("ROLLBACK; {}", touch(5)));
+        slow.execute(&format!("ROLLBACK TO early; {}", touch(6)));
+        assert_eq!((reader.news(), reader.open_transactions()), (Some(vec![5]), 1));
+        slow.execute(&format!("COMMIT; BEGIN; {}", touch(7)));
+        assert_eq!((reader.news(), latecomer.news()), (Some(vec![6]), Some(vec![5, 6])));
+        drop(slow);
+        eventually(|| reader.news() == Some(vec![]) && reader.open_transactions() == 0);
+    });
+}
+
+#[test]
+fn a_writer_that_stalls_between_drawing_an_id_and_inserting_it_is_seen() {
+    on_mariadb(3, |bank| {
+        bank.open_by_hand();
+        let mut blocker = bank.db.connect();
+        blocker.execute(&format!(
+            "CREATE TRIGGER stall BEFORE INSERT ON {LOG} FOR EACH ROW \
+             IF NEW.row_key = hex('1') THEN DO get_lock(database(), 60); END IF; \
+             DO get_lock(database(), 0)"
+        ));
+        let mut reader = Reader::start(bank);
+        std::thread::scope(|scope| {
+            scope.spawn(|| bank.db.execute(&touch(1)));
+            await_statements(bank, "DO get_lock%", 1);
+            bank.db.execute(&touch(2));
+            assert_eq!((reader.news(), reader.open_transactions()), (Some(vec![2]), 0));
+            drop(blocker);
+        });
+        assert_eq!(reader.news(), Some(vec![1]));
+    });
+}
+
+#[test]
+fn a_transaction_that_outlasts_the_retention_and_a_long_log_is_seen() {
+    on_mariadb(3, |bank| {
+        let (mut reader, database) = (Reader::start(bank), open(bank));
+        let rows = || bank.db.integer(&format!("SELECT count(*) FROM {LOG}"));
+        bank.db.execute(&touch(3));
+        let mut slow = bank.db.connect();
+        slow.execute(&format!("BEGIN; {}", touch(1)));
+        bank.db.execute(&format!(
+            "INSERT INTO {LOG} SELECT uuid_short() & 0xFFFFFFFFFFFFFF, 7, 'other', NULL FROM seq_1_to_250100"
+        ));
+        slow.execute(&touch(2));
+        bank.db.execute(&touch(3));
+        assert_eq!(reader.news(), Some(vec![3]));
+        database.set_log_retention(Duration::from_millis(1)).unwrap();
+        let before = rows();
+        eventually(|| database.change_feed().maintain().is_ok() && rows() < before);
+        assert_eq!((rows(), reader.news()), (before - 1, Some(vec![])));
+        let mut latecomer = Reader::start(bank);
+        slow.execute("COMMIT");
+        assert_eq!([reader.news(), latecomer.news()], [Some(vec![1, 2]), Some(vec![1, 2])]);
+        assert_eq!(reader.open_transactions(), 0);
+    });
+}
+
+#[test]
+fn rows_from_another_servers_dump_hide_nothing_and_are_pruned() {
+    on_mariadb(3, |bank| {
+        let mut reader = Reader::start(bank);
+        bank.db.execute(&format!("INSERT INTO {LOG} VALUES (1 << 55 | 1 << 54, 7, 'other', NULL)"));
+        for id in [1, 2] {
+            bank.db.execute(&touch(id));
+            assert_eq!(reader.news(), Some(vec![id]));
+        }
+        open(bank).change_feed().maintain().unwrap();
+        assert_eq!(bank.db.integer(&format!("SELECT count(*) FROM {LOG} WHERE writer = 7")), 0);
+    });
+}
+
+#[test]
+fn no_commit_of_racing_writers_is_missed() {
+    const WRITERS: i64 = 6;
+    const EACH: i64 = 120;
+    on_mariadb(WRITERS * EACH, |bank| {
+        let cache = bank.open_by_hand();
+        let (table, running) = (watched(&cache, Loading::Full), AtomicUsize::new(WRITERS as usize));
+        table.reset_stats();
+        std::thread::scope(|scope| {
+            for writer in 0..WRITERS {
+                let (running, mut connection) = (&running, bank.db.connect());
+                // Each row is written once, so no later write can make up for a missed one.
+                scope.spawn(move || {
+                    let mut random = fastrand::Rng::with_seed(writer as u64);
+                    let ends = ["", "", "", "COMMIT; BEGIN", "COMMIT; BEGIN", "ROLLBACK; BEGIN"];
+                    let written = (1..=EACH).try_for_each(|row| {
+                        let end = random.choice(ends).unwrap();
+                        connection.try_execute(&format!("{} {end}", touch(writer * EACH + row)))
+                    });
+                    let ended = connection.try_execute("COMMIT");
+                    running.fetch_sub(1, SeqCst);
+                    written.and(ended).unwrap();
+                });
+            }
+            while running.load(SeqCst) > 0 {
+                cache.sync().unwrap();
+                table.get_all().unwrap();
+            }
+        });
+        cache.sync().unwrap();
+        bank.check(&table);
+        let changed = bank.db.integer("SELECT count(*) FROM positions WHERE amount <> id * 10");
+        assert_eq!(table.stats().statements_of(daytank::StatementKind::Range), 0, "it reloaded");
+        assert!(changed > EACH && table.stats().rows_loaded >= changed as u64);
+    });
+}

@@ -19,6 +19,9 @@ use crate::table::facts::ColumnFacts;
 /// A reader that is more steps behind than this starts over, which is then the quicker way.
 const MOST_STEPS: usize = 4;
 
+/// So does one with more logged keys to read than this, since the server sorts those out on disk.
+const MOST_KEYS: usize = 30_000;
+
 struct Place {
     source: Source,
     epoch: i64,
@@ -98,16 +101,22 @@ pub(super) fn changed_keys(
         return None;
     }
     let parts: Vec<_> = key.iter().enumerate().map(|(at, column)| decode(at, column)).collect();
-    let sql = Sql::new(format!(
+    let news = from.position.news(&to.position);
+    let logged = |sql: Sql<Mariadb>| {
+        sql.text(&format!("FROM {CHANGES} WHERE {news} AND watch = ")).bind(&*from.source.watch)
+    };
+    let too_many = |sql: Sql<Mariadb>| {
+        logged(sql.text("(SELECT id ")).text(&format!(" LIMIT 1 OFFSET {MOST_KEYS})"))
+    };
+    let sql = too_many(Sql::new(format!(
         "SELECT {} FROM (SELECT NULL AS row_key FROM DUAL WHERE NOT EXISTS \
-           (SELECT 1 FROM {LOG} WHERE {EPOCH} = {} AND pruned <= {}) \
-         UNION ALL (SELECT DISTINCT row_key FROM {CHANGES} WHERE {} AND watch = ",
+           (SELECT 1 FROM {LOG} WHERE {EPOCH} = {} AND pruned <= {}) OR ",
         parts.join(", "),
         from.epoch,
         from.position.floor(),
-        from.position.news(&to.position),
-    ));
-    Some(sql.bind(from.source.watch).text(&format!(" LIMIT {limit})) AS changed")).unprepared())
+    )));
+    let sql = logged(sql.text(" IS NOT NULL UNION ALL (SELECT DISTINCT row_key ")).text(" AND ");
+    Some(too_many(sql).text(&format!(" IS NULL LIMIT {limit})) AS changed")).unprepared())
 }
 
 /// Each subscription's source, or why it has none.

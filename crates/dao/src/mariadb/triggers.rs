@@ -122,7 +122,8 @@ impl Trigger {
     }
 
     /// Neither a dropped log (error 1146) nor a renamed key column fails the write. The latter logs
-    /// a NULL key.
+    /// a NULL key. The server also gives that error for a log that is there, and such a write must
+    /// not go unlogged: see [`create_trigger`].
     fn body(&self, watch: &str) -> String {
         let [old, new] = self.keys.each_ref().map(|key| key.as_deref().unwrap_or("NULL"));
         let steps = match self.on_parent {
@@ -141,7 +142,8 @@ impl Trigger {
              DECLARE old_key, new_key LONGBLOB;\n\
              DECLARE tick BIGINT;\n\
              DECLARE tries INT DEFAULT 0;\n\
-             DECLARE EXIT HANDLER FOR 1146 BEGIN END;\n\
+             DECLARE EXIT HANDLER FOR 1146 IF EXISTS (SELECT 1 FROM information_schema.tables \
+             WHERE table_schema = database() AND table_name = '{CHANGES}') THEN RESIGNAL; END IF;\n\
              BEGIN\n\
              DECLARE EXIT HANDLER FOR SQLEXCEPTION SET old_key = NULL, new_key = NULL;\n\
              SET old_key = {old}, new_key = {new};\n\
@@ -198,21 +200,31 @@ fn create_log() -> String {
 
 /// What is there already is left alone, since even `IF NOT EXISTS` would lock out writers. A trigger
 /// of this name on another table went there with a `RENAME TABLE`.
+///
+/// The new trigger goes before any others of its event. The server looks only at the first to tell
+/// whether a prepared statement is outdated, and one that is not prepared again cannot open the log.
 fn create_trigger(name: &str, table: &str, event: &str, body: &str) -> String {
+    let quoted = Mariadb::quote(table);
+    let of_table = format!(
+        "FROM information_schema.triggers WHERE event_object_schema = database() \
+         AND event_object_table = {}",
+        literal(table)
+    );
     format!(
         "BEGIN NOT ATOMIC\n\
-         IF NOT EXISTS (SELECT 1 FROM information_schema.triggers WHERE event_object_schema = database() \
-         AND event_object_table = {} AND trigger_name = '{name}') THEN\n\
+         DECLARE place TEXT CHARACTER SET utf8mb4;\n\
+         IF NOT EXISTS (SELECT 1 {of_table} AND trigger_name = '{name}') THEN\n\
          {}\n\
-         EXECUTE IMMEDIATE {};\n\
+         SET place = (SELECT concat('PRECEDES `', replace(trigger_name, '`', '``'), '` ') {of_table} \
+         AND action_timing = 'AFTER' AND event_manipulation = '{event}' ORDER BY action_order LIMIT 1);\n\
+         EXECUTE IMMEDIATE concat({}, coalesce(place, ''), {});\n\
          END IF;\n\
          END;\n",
-        literal(table),
         drop_trigger(name),
         literal(&format!(
-            "{BRIEFLY} CREATE TRIGGER {name} AFTER {event} ON {} FOR EACH ROW {body}",
-            Mariadb::quote(table)
+            "{BRIEFLY} CREATE TRIGGER {name} AFTER {event} ON {quoted} FOR EACH ROW "
         )),
+        literal(body),
     )
 }
 

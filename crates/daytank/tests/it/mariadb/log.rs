@@ -87,6 +87,29 @@ fn each_commit_is_reported_once_and_a_rollback_leaves_nothing_in_the_cursor() {
 }
 
 #[test]
+fn a_statement_prepared_before_the_triggers_is_logged_or_fails() {
+    on_mariadb(9, |bank| {
+        let mut writer = bank.db.connect();
+        let own = "CREATE TRIGGER `o``wn` AFTER UPDATE ON positions FOR EACH ROW";
+        let prepare = "PREPARE early FROM 'UPDATE positions SET amount = amount + 1 WHERE id = 1'";
+        writer.execute(&format!("{own} SET @seen = 1; {prepare}; EXECUTE early"));
+        let mut reader = Reader::start(bank);
+        writer.execute("EXECUTE early");
+        assert_eq!(reader.news(), Some(vec![1]));
+
+        // Triggers that somebody made anew without `PRECEDES`, as from a dump.
+        let cache = bank.open();
+        cache.remove_triggers::<Position>().unwrap();
+        writer.execute(&format!("{prepare}; EXECUTE early"));
+        let up = cache.trigger_sql::<Position>().unwrap().up().replace("PRECEDES", "FOLLOWS");
+        bank.db.execute(&up);
+        assert_eq!(reader.news(), None);
+        let has_written = writer.try_execute("EXECUTE early").is_ok();
+        assert_eq!(reader.news(), Some(Vec::from_iter(has_written.then_some(1))));
+    });
+}
+
+#[test]
 fn a_writer_that_stalls_between_drawing_an_id_and_inserting_it_is_seen() {
     on_mariadb(3, |bank| {
         bank.open_by_hand();

@@ -2,6 +2,9 @@
 //!
 //! [`Database`] is the way in. It hands out implementations of the traits in `daytank-model`.
 
+// A user of the client alone has no backend, and then nothing here can be reached.
+#![cfg_attr(not(any(feature = "sqlite", feature = "postgres", feature = "mariadb")), allow(unused))]
+
 mod change_log;
 mod connection;
 mod database;

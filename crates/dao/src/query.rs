@@ -97,7 +97,8 @@ impl Database {
     }
 
     fn link<C: PoolConnection>(&self) -> Result<&Arc<Link<C::Dialect>>> {
-        on_backend!(self, links => (&links.main as &dyn Any).downcast_ref()).ok_or_else(|| {
+        let link: &dyn Any = on_backend!(self, links => &links.main);
+        link.downcast_ref().ok_or_else(|| {
             Error::new(
                 ErrorKind::Configuration,
                 format!("this database is not {}", C::Dialect::NAME),

@@ -10,6 +10,7 @@ mod conformance;
 #[cfg(target_os = "linux")]
 mod disks;
 mod failures;
+mod fixtures;
 #[cfg(feature = "mariadb")]
 mod mariadb;
 mod model_test;

@@ -2,10 +2,11 @@ use std::future::pending;
 use std::pin::pin;
 use std::sync::Arc;
 
-use daytank::{Async, Error, ErrorKind, MemoryStore, ObjectCache, Result};
+use daytank::{Async, Clock, Error, ErrorKind, MemoryStore, ObjectCache, Result};
 use tokio::sync::oneshot;
 
 use super::{inline, poll};
+use crate::accounts::HOUR;
 
 type Texts = Async<ObjectCache<String>>;
 
@@ -43,6 +44,23 @@ async fn small_objects_in_memory_are_inline() {
     assert_eq!(texts.get("small").await.unwrap(), None);
     let bad_key = texts.get_or_insert_with::<Error, _>("\0", pending).await;
     assert_eq!(bad_key.unwrap_err().kind(), ErrorKind::InvalidArgument);
+}
+
+#[tokio::test]
+async fn a_shared_object_is_not_inline_past_its_lease() {
+    let (store, clock) = (Arc::new(MemoryStore::new()), Clock::mock());
+    let objects =
+        ObjectCache::builder("texts", store).shared().max_staleness(HOUR).clock(clock.clone());
+    let texts: Texts = Async::new(objects.build().unwrap());
+    texts.get_or_insert_with::<Error, _>("k", async || Ok("one".into())).await.unwrap();
+    assert!(inline(texts.get("k")).is_some());
+    // The set's own thread may renew the lease at any moment, but not after every lapse.
+    let lapse = |_| {
+        clock.advance(2 * HOUR);
+        inline(texts.get("k")).is_none()
+    };
+    assert!((0..100).any(lapse));
+    assert_eq!(texts.get("k").await.unwrap().unwrap(), "one");
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use daytank::{Daytank, ErrorKind};
+use daytank::{Daytank, ErrorKind, ObjectCache};
 use daytank_testkit::{ChildProcess, Role, TestConnection};
 use rustix::process::{Uid, geteuid};
 
@@ -15,9 +15,13 @@ const READ_ONLY: &str = "readonly database";
 fn stocked_bank() -> Bank {
     let bank = bank();
     let cache = open(&bank, bank.db.url());
-    objects(&cache).unwrap().put("a", &text("a")).unwrap();
+    shared_objects(&cache).put("a", &text("a")).unwrap();
     drop(table_with_snapshots(&cache));
     bank
+}
+
+fn shared_objects(cache: &Daytank) -> ObjectCache<String> {
+    cache.objects("shared").shared().build().unwrap()
 }
 
 fn check(bank: &Bank, cache: &Daytank, mut writer: TestConnection) {
@@ -43,7 +47,9 @@ fn check(bank: &Bank, cache: &Daytank, mut writer: TestConnection) {
     bank.clock.advance(3 * crate::accounts::HOUR);
     bank.check(&table);
 
-    let texts = objects(cache).unwrap();
+    // Owning a set takes a write, and joining a shared one does not.
+    assert_refused(objects(cache), READ_ONLY);
+    let texts = shared_objects(cache);
     assert!(texts.get("a").unwrap() == Some(text("a")));
     assert_refused(texts.put("a", &text("b")), READ_ONLY);
     assert_refused(texts.remove("a"), READ_ONLY);

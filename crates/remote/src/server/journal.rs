@@ -41,10 +41,11 @@ pub(super) struct Recorder<K> {
 }
 
 /// How much more news one reply may carry.
-#[derive(PartialEq)]
 pub(super) struct Room {
     keys: usize,
     bytes: usize,
+    /// Each is a few statements on the connection that this server's own leases depend on.
+    lookups: usize,
 }
 
 /// Part of a journal.
@@ -144,8 +145,16 @@ impl<K: 'static> KeyListener<K> for Recorder<K> {
 }
 
 impl Room {
-    pub(super) const REPLY: Self = Self { keys: NEWS_KEYS, bytes: NEWS_BYTES };
-    pub(super) const ANY: Self = Self { keys: usize::MAX, bytes: usize::MAX };
+    pub(super) const REPLY: Self = Self { keys: NEWS_KEYS, bytes: NEWS_BYTES, lookups: 8 };
+    pub(super) const ANY: Self = Self { keys: usize::MAX, bytes: usize::MAX, lookups: 0 };
+
+    pub(super) fn is_untouched(&self) -> bool {
+        self.keys == NEWS_KEYS
+    }
+
+    pub(super) fn take_lookup(&mut self) -> bool {
+        self.lookups.checked_sub(1).inspect(|&left| self.lookups = left).is_some()
+    }
 
     pub(super) fn take(&mut self, keys: usize, bytes: usize) -> bool {
         let fits = keys <= self.keys && bytes <= self.bytes;

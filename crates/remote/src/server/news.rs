@@ -11,6 +11,9 @@ use super::table::Served;
 use crate::limits::NEWS_KEYS;
 use crate::wire::{Bytes, Changes, News, Request, Text};
 
+/// A cursor grows with the transactions that were open, and so does the work of looking it up.
+const MAX_LOG_CURSOR_BYTES: usize = 8192;
+
 #[derive(Clone, Copy)]
 struct Position<'a> {
     run: u64,
@@ -115,14 +118,21 @@ fn from_log(
     now: Position<'_>,
     room: &mut Room,
 ) -> Result<Changes> {
-    let is_untouched = *room == Room::REPLY;
+    let (is_untouched, later) = (room.is_untouched(), || Changes::Keys {
+        cursor: from.text(),
+        keys: Bytes::default(),
+        more: true,
+    });
+    if from.log.len() > MAX_LOG_CURSOR_BYTES {
+        return Ok(now.restarted());
+    } else if !room.take_lookup() {
+        return Ok(later());
+    }
     Ok(match table.changed_since(Cursor::new(from.log), NEWS_KEYS)? {
         Some((count, keys)) if room.take(count, keys.len()) => {
             Changes::Keys { cursor: now.text(), keys, more: false }
         }
-        Some(_) if !is_untouched => {
-            Changes::Keys { cursor: from.text(), keys: Bytes::default(), more: true }
-        }
+        Some(_) if !is_untouched => later(),
         _ => now.restarted(),
     })
 }

@@ -55,6 +55,9 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
         AnsiTransactionManager::rollback_transaction(conn)
     }
 
+    /// Gets a connection ready for the user's own statements. `recover` follows.
+    fn lend(_conn: &mut Self::Connection) {}
+
     /// Makes a connection fit for use after a statement on it may have failed.
     fn recover(_conn: &mut Self::Connection) {}
 

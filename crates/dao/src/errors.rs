@@ -61,6 +61,10 @@ fn is_lost(cause: &dyn DatabaseErrorInformation) -> bool {
 
 /// A message of MariaDB's without the value that it quotes, if it is one that does.
 fn without_value(message: &str) -> Option<String> {
+    let heads = ["Table has no partition for value", "Foreign key constraint for table"];
+    if let Some(head) = heads.iter().find(|head| message.starts_with(**head)) {
+        return Some(format!("{head} ***"));
+    }
     let (before, rest) = message.split_once(" '")?;
     let after = ["' for key ", "' for column "].iter().filter_map(|end| rest.rfind(end)).max();
     (before == "Duplicate entry" || before.ends_with(" value:"))

@@ -85,6 +85,10 @@ impl Dialect for Mariadb {
     }
 
     /// libmariadb hangs when it runs a prepared statement again that once failed amid its rows.
+    fn lend(conn: &mut Conn) {
+        conn.set_prepared_statement_cache_size(CacheSize::Disabled);
+    }
+
     fn recover(conn: &mut Conn) {
         conn.set_prepared_statement_cache_size(CacheSize::Disabled);
         conn.set_prepared_statement_cache_size(CacheSize::Unbounded);
@@ -114,10 +118,18 @@ impl Dialect for Mariadb {
         Ok(catalog::describe(conn, table)?.map(|table| table.facts))
     }
 
+    /// The catalog hides a table from a user with no rights on it, who must not take it for missing.
     fn has_table(conn: &mut Conn, name: &str) -> Result<bool> {
         let sql = Sql::<Self>::new("SELECT 1 FROM information_schema.tables ")
             .text("WHERE table_schema = database() AND table_name = ");
-        Ok(sql.bind(name).first::<(i64,)>(conn)?.is_some())
+        if sql.bind(name).first::<(i64,)>(conn)?.is_some() {
+            return Ok(true);
+        }
+        let probe = Sql::<Self>::new(format!("SELECT 1 FROM {name} LIMIT 0")).unprepared();
+        match probe.first::<(i64,)>(conn) {
+            Err(error) if error.to_string().contains("command denied") => Err(error),
+            outcome => Ok(outcome.is_ok()),
+        }
     }
 
     fn holds(column: &ColumnFacts, kind: Kind) -> bool {

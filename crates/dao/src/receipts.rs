@@ -13,9 +13,10 @@ use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_receipts_v1";
 
-/// An id's two halves are its key. SQLite gives a column of any type the bytes that it is sent.
+/// An id's two halves are its key. Only MariaDB reads the comment, which makes it roll back too.
 const CREATE: &str = "CREATE TABLE IF NOT EXISTS __daytank_receipts_v1 (id_high BIGINT NOT NULL, \
-    id_low BIGINT NOT NULL, expires_ms BIGINT NOT NULL, outcome BYTEA NOT NULL, PRIMARY KEY (id_high, id_low)); \
+    id_low BIGINT NOT NULL, expires_ms BIGINT NOT NULL, outcome BYTEA NOT NULL, PRIMARY KEY (id_high, id_low)) \
+    /*M! ENGINE = InnoDB */; \
     CREATE INDEX IF NOT EXISTS __daytank_receipts_v1_expiry ON __daytank_receipts_v1 (expires_ms);";
 
 struct SqlReceipts<DB: Dialect>(Arc<Link<DB>>);

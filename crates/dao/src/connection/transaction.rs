@@ -37,7 +37,9 @@ pub(crate) struct Transaction<DB: Dialect> {
 pub fn connection_of<C: PoolConnection>(transaction: &mut dyn SourceTransaction) -> Result<&mut C> {
     let transaction = Transaction::<C::Dialect>::from_any(transaction)?;
     transaction.lent = true;
-    transaction.session.lend()
+    let conn = transaction.session.lend()?;
+    C::Dialect::lend(conn);
+    Ok(conn)
 }
 
 impl<DB: Dialect> Transaction<DB> {

@@ -144,7 +144,8 @@ fn inexact_text(
         _ => (format!("{collation} ignores case, accents or trailing spaces"), ""),
     };
     Ok(Some(format!(
-        "{reason}. To fix it: ALTER TABLE {} MODIFY {} {widened}{} COLLATE {EXACT}{}{}",
+        "{reason}. To fix it, adding any CHECK, comment or expression that the column has: \
+         ALTER TABLE {} MODIFY {} {widened}{} COLLATE {EXACT}{}{}",
         table.identity,
         Mariadb::quote(&column.name),
         column.type_name,

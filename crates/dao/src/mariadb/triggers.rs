@@ -177,7 +177,8 @@ fn log(watch: &str, key: &str) -> String {
     )
 }
 
-/// A delete from the log that is not pruning is counted, and makes every reader start over.
+/// A delete from the log that is not pruning is counted, and makes every reader start over. The
+/// count starts at a new number, since a state that is made again has forgotten what was pruned.
 fn create_log() -> String {
     let note_cut = format!(
         "BEGIN DECLARE EXIT HANDLER FOR 1146 BEGIN END; \
@@ -188,7 +189,7 @@ fn create_log() -> String {
          cuts BIGINT NOT NULL DEFAULT 0, run BIGINT NOT NULL DEFAULT 0, checkpoint LONGBLOB, \
          pruned BIGINT NOT NULL DEFAULT 0, mark BIGINT NOT NULL DEFAULT 0, \
          marked_at_ms BIGINT NOT NULL DEFAULT 0) ENGINE = InnoDB;\n\
-         INSERT IGNORE INTO {LOG} (id, retention_ms) VALUES (1, {DEFAULT_RETENTION_MS});\n\
+         INSERT IGNORE INTO {LOG} (id, retention_ms, cuts) VALUES (1, {DEFAULT_RETENTION_MS}, {TICK});\n\
          CREATE TABLE IF NOT EXISTS {CHANGES} (id BIGINT PRIMARY KEY, writer BIGINT NOT NULL, \
          watch VARBINARY(32) NOT NULL, row_key LONGBLOB) ENGINE = InnoDB;\n\
          {};\n{}{}\n",

@@ -61,7 +61,10 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         let load = self.statements.mapping.load_written;
         // Diesel has the server count the rows that were found, whether or not they changed.
         let (found, rows) = tx.run(move |conn| {
-            pin.map(|pin| pin.execute(conn)).transpose()?;
+            // The notes would otherwise be those of an earlier write.
+            if pin.map(|pin| pin.execute(conn)).transpose()? == Some(0) {
+                return Ok((0, Vec::new()));
+            }
             let found = update.execute(conn)?;
             Ok((found, if found == 1 { load(&select, conn)? } else { Vec::new() }))
         })?;

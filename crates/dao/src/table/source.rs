@@ -80,7 +80,9 @@ fn check_filter<R: Row, DB: Dialect>(statements: &Statements<R, DB>) -> Result<(
     let text = text.finish().to_uppercase();
     let signs = [
         "SELECT ",
-        "CURRENT_TIMESTAMP",
+        "CURRENT_TIME",
+        "LOCALTIME",
+        "CURTIME(",
         "CURRENT_DATE",
         "NOW(",
         "'NOW'",

@@ -157,6 +157,18 @@ fn a_transaction_that_outlasts_the_retention_and_a_long_log_is_seen() {
 }
 
 #[test]
+fn a_state_that_is_made_again_does_not_vouch_for_older_cursors() {
+    on_mariadb(3, |bank| {
+        let mut reader = Reader::start(bank);
+        bank.db.execute("DELETE FROM __daytank_log_v1");
+        bank.open().install_triggers::<Position>().unwrap();
+        assert_eq!(reader.news(), None);
+        bank.db.execute(&touch(1));
+        assert_eq!(reader.news(), Some(vec![1]));
+    });
+}
+
+#[test]
 fn rows_from_another_servers_dump_hide_nothing_and_are_pruned() {
     on_mariadb(3, |bank| {
         let mut reader = Reader::start(bank);

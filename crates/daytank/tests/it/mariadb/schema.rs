@@ -90,6 +90,23 @@ fn a_watcher_is_told_which_privilege_it_lacks_and_a_writer_needs_none() {
 }
 
 #[test]
+fn version_floors_that_a_user_may_not_read_are_not_taken_for_missing() {
+    on_mariadb(3, |bank| {
+        let removed = bank.open().table::<Position>().build().unwrap();
+        let row = removed.get(&1).unwrap().unwrap();
+        removed.remove(&1).unwrap();
+        let name = bank.db.text("SELECT database()");
+        let (user, url) = (format!("{name}@'127.0.0.1'"), bank.db.url().replace("root", &name));
+        bank.db.execute(&format!("CREATE USER {user}; GRANT ALL ON positions TO {user}"));
+        let table = Daytank::open(&url).unwrap().table::<Position>().build().unwrap();
+        let error = table.insert(&row).unwrap_err().to_string();
+        assert!(error.contains("__daytank_versions_v1"), "{error}");
+        bank.db.execute(&format!("GRANT SELECT ON __daytank_versions_v1 TO {user}"));
+        assert!(table.insert(&row).unwrap().version > row.version);
+    });
+}
+
+#[test]
 fn logged_keys_of_each_kind_read_back_whatever_the_writers_settings() {
     diesel::table! {
         events (at, price, tag, serial) {

@@ -1,4 +1,4 @@
-//! Daytank's database layer, on Diesel and r2d2. All of the project's SQL is here.
+//! Daytank's database layer, on Diesel and r2d2. All SQL but the migrations is here.
 //!
 //! [`Database`] is the way in. It hands out implementations of the traits in `daytank-model`.
 

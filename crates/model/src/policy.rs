@@ -28,8 +28,8 @@ pub trait EvictionPolicy: Send + 'static {
 
     /// Whether `access` must be told of every read, at the price of a lock for each.
     ///
-    /// When this is false, hits take no lock: the policy hears of an entry's first read after each
-    /// insertion into the cache, in batches, and always before the next eviction.
+    /// When this is false, hits do not take that lock: the policy hears of an entry's first read
+    /// after each insertion into the cache, in batches, and always before the next eviction.
     fn needs_every_read(&self) -> bool {
         true
     }

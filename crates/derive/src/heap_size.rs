@@ -4,6 +4,9 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::{Data, DeriveInput, Error, Path, Result, Type};
 
+/// A field that cannot be measured is taken to own one small allocation.
+const GUESS: usize = 64;
+
 /// The `HeapSize` derive.
 pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
     let (name, Data::Struct(data), true) =
@@ -25,7 +28,15 @@ pub(crate) fn sum<'a>(
 ) -> TokenStream {
     let sizes = fields.map(|(name, ty, own)| match own {
         Some(own) => quote!(#own(&self.#name)),
-        None => quote!((<__d::TypeProbe<#ty>>::HEAP_SIZE)(&self.#name)),
+        None => {
+            let measure = measure(ty);
+            quote!(#measure.map_or(#GUESS, |__measure| __measure(&self.#name)))
+        }
     });
     quote!(0usize #(.saturating_add(#sizes))*)
+}
+
+/// The function that measures a value of this type, as an `Option`.
+pub(crate) fn measure(ty: &Type) -> TokenStream {
+    quote!(<__d::TypeProbe<#ty>>::HEAP_SIZE.or(<__d::TypeProbe<#ty>>::SERIALIZED_SIZE))
 }

@@ -20,7 +20,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
         let parts = model.pick(index).map(copy_of);
         index_value(position, quote!((#(#parts,)*)))
     });
-    let heap_size = heap_size(model);
+    let (heap_size, unmeasured) = (heap_size(model), unmeasured_field(model));
     let version = model.version().map(|Field { name, ty, .. }| {
         let version = quote_spanned!(ty.span()=> <#ty as __d::Version>::widen(self.#name));
         quote!(fn version(&self) -> ::core::option::Option<i64> { ::core::option::Option::Some(#version) })
@@ -44,6 +44,8 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
             }
 
             fn heap_size(&self) -> usize { #heap_size }
+
+            fn unmeasured_field() -> ::core::option::Option<&'static str> { #unmeasured }
 
             fn codec() -> ::core::option::Option<__d::RowCodec<Self>> {
                 (<__d::CodecProbe<#name>>::CODEC)()
@@ -101,6 +103,16 @@ fn heap_size(model: &Model) -> TokenStream {
     crate::heap_size::sum(
         fields.map(|field| (&field.name, &field.ty, field.attributes.heap_size.as_ref())),
     )
+}
+
+fn unmeasured_field(model: &Model) -> TokenStream {
+    let is_derived =
+        |field: &&Field| model.heap_size.is_none() && field.attributes.heap_size.is_none();
+    let checks = model.fields.iter().filter(is_derived).map(|Field { name, ty, .. }| {
+        let (label, measure) = (name.unraw().to_string(), crate::heap_size::measure(ty));
+        quote!(if #measure.is_none() { return ::core::option::Option::Some(#label); })
+    });
+    quote!(#(#checks)* ::core::option::Option::None)
 }
 
 fn type_of(Field { ty, .. }: &Field) -> TokenStream {

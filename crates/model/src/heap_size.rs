@@ -1,9 +1,12 @@
 use std::hash::{Hash, Hasher};
+use std::io;
+
+use serde::Serialize;
 
 /// An estimate of the bytes that a value owns on the heap, for memory budgets.
 ///
-/// The derives add this up over a struct's fields, and guess at a field that lacks it. Implement it
-/// for a field type of your own that owns much memory.
+/// The derives add this up over a struct's fields. A field that lacks it counts as its serialised
+/// size, or as 64 bytes if it cannot be serialised either.
 pub trait HeapSize {
     /// The bytes owned beyond `size_of::<Self>()`.
     fn heap_size(&self) -> usize;
@@ -18,9 +21,31 @@ pub fn key_heap_size(key: &impl Hash) -> usize {
     counter.0
 }
 
+/// The heap bytes of a value that has no [`HeapSize`], found from the length of its encoding.
+#[doc(hidden)]
+pub fn serialized_heap_size<T: Serialize>(value: &T) -> usize {
+    let mut counter = ByteCounter(0);
+    // A value that fails half way counts for that half.
+    let _ = rmp_serde::encode::write_named(&mut counter, value);
+    allocation(counter.0)
+}
+
 /// What a typical allocator takes for a request: a header, and rounding up to 16 bytes.
 fn allocation(bytes: usize) -> usize {
     if bytes == 0 { 0 } else { (bytes + 8).next_multiple_of(16).max(32) }
+}
+
+struct ByteCounter(usize);
+
+impl io::Write for ByteCounter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 struct SliceCounter(usize);

@@ -32,7 +32,7 @@ pub use codec::Codec;
 pub use conformance::{check_change_feed, check_codec, check_printer, check_row_source};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use feed::{ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
-pub use heap_size::{HeapSize, key_heap_size};
+pub use heap_size::{HeapSize, key_heap_size, serialized_heap_size};
 pub use index::{Either, Index, IndexPart, Lookup, NoIndex};
 pub use memory_store::MemoryStore;
 pub use object_store::{

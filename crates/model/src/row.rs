@@ -35,6 +35,12 @@ pub trait Row: Send + Sync + Sized + 'static {
         0
     }
 
+    /// A field whose heap bytes are only guessed at, if there is one.
+    #[doc(hidden)]
+    fn unmeasured_field() -> Option<&'static str> {
+        None
+    }
+
     /// The row's version, if it has a version column.
     fn version(&self) -> Option<i64> {
         None

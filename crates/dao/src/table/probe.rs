@@ -7,8 +7,9 @@
 use std::marker::PhantomData;
 
 use daytank_model::row_codec::RowCodec;
-use daytank_model::{HeapSize, Row};
+use daytank_model::{HeapSize, Row, serialized_heap_size};
 use diesel::query_builder::QueryFragment;
+use serde::Serialize;
 
 use super::field::ReadField;
 use super::mapping::{BindRow, Mapping, ReadRow, WriteRow};
@@ -56,8 +57,11 @@ pub trait TypeFallback<T> {
     const OPTIONAL: bool = false;
     /// So it is never `None`.
     const IS_NONE: fn(&T) -> bool = |_| false;
-    /// A type with a destructor is taken to own one small allocation.
-    const HEAP_SIZE: fn(&T) -> usize = |_| if std::mem::needs_drop::<T>() { 64 } else { 0 };
+    /// A type without a destructor owns nothing.
+    const HEAP_SIZE: Option<fn(&T) -> usize> =
+        if std::mem::needs_drop::<T>() { None } else { Some(|_| 0) };
+    /// It cannot be serialised.
+    const SERIALIZED_SIZE: Option<fn(&T) -> usize> = None;
 }
 
 impl<T> TypeFallback<T> for TypeProbe<T> {}
@@ -71,7 +75,12 @@ impl<T> TypeProbe<Option<T>> {
 
 impl<T: HeapSize> TypeProbe<T> {
     /// The type's own estimate.
-    pub const HEAP_SIZE: fn(&T) -> usize = T::heap_size;
+    pub const HEAP_SIZE: Option<fn(&T) -> usize> = Some(T::heap_size);
+}
+
+impl<T: Serialize> TypeProbe<T> {
+    /// The next best estimate.
+    pub const SERIALIZED_SIZE: Option<fn(&T) -> usize> = Some(serialized_heap_size);
 }
 
 /// Asks whether a filter expression works on `DB`.

@@ -11,6 +11,8 @@ mod conformance;
 mod disks;
 mod failures;
 mod fixtures;
+mod heap_sizes;
+mod logging;
 #[cfg(feature = "mariadb")]
 mod mariadb;
 mod model_test;

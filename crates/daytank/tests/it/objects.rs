@@ -1,7 +1,6 @@
 //! The object cache on real databases.
 
 mod kills;
-mod logging;
 mod memory;
 mod pitfalls;
 mod processes;
@@ -52,7 +51,7 @@ fn builder_at<T: Serialize + DeserializeOwned + 'static>(
     Daytank::open(url).unwrap().objects(name)
 }
 
-fn texts(cache: &Daytank, max_memory: u64) -> ObjectCache<String> {
+pub(crate) fn texts(cache: &Daytank, max_memory: u64) -> ObjectCache<String> {
     cache.objects("texts").max_memory(max_memory).build().unwrap()
 }
 

@@ -2,7 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_memory_cache::{Budget, TierSettings};
+use daytank_memory_cache::{Budget, TierSettings, Unit};
 use daytank_model::{
     Error, ErrorKind, EvictionPolicy, Index, Lookup, ObjectStore, RemovalCause, Result, Row,
 };
@@ -174,10 +174,22 @@ impl<R: Row> TableBuilder<R> {
             if let Some(fault) = self.fault() {
                 return Err(Error::new(ErrorKind::Configuration, fault));
             }
+            self.warn_of_guessed_sizes();
             let engine = Engine::new(self.manager.0, (self.connect)()?, self.settings, self.tier);
             let table = TableCache::new(engine);
             table.engine.start().map(|()| table)
         })
+    }
+
+    fn warn_of_guessed_sizes(&self) {
+        let counts_bytes = self.settings.budget.as_ref().is_some_and(|it| it.unit() == Unit::Bytes);
+        if let Some(field) = R::unmeasured_field().filter(|_| counts_bytes) {
+            log::warn!(
+                "the budget of {} only guesses at the size of its field `{field}`: give that type \
+                 HeapSize or Serialize, or the field #[daytank(heap_size = ..)]",
+                std::any::type_name::<R>()
+            );
+        }
     }
 
     fn fault(&self) -> Option<&'static str> {

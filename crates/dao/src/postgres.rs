@@ -43,15 +43,7 @@ impl Dialect for Pg {
     scalar_methods!();
 
     fn connect(url: &str, timeout: Duration) -> Result<Conn> {
-        let seconds = timeout.as_secs_f64().ceil();
-        let separator = match (url.contains("://"), url.contains('?')) {
-            (false, _) => ' ',
-            (true, false) => '?',
-            (true, true) => '&',
-        };
-        let limited = format!("{url}{separator}connect_timeout={seconds}");
-        let target = if url.contains("connect_timeout") { url } else { &limited };
-        Conn::establish(target).map_err(|cause| {
+        Conn::establish(&with_limits(url, timeout)).map_err(|cause| {
             let cause = without_password(&cause.to_string(), url);
             Error::with_cause(ErrorKind::Unavailable, "cannot connect to PostgreSQL", cause)
         })
@@ -138,4 +130,35 @@ impl Dialect for Pg {
     fn prune(conn: &mut Conn) -> Result<bool> {
         log::prune(conn)
     }
+}
+
+/// Adds the limits that the URL leaves out. A user's own statements cannot be moved to the
+/// watchdog's thread, so only TCP can end their wait for a peer that has gone.
+fn with_limits(url: &str, timeout: Duration) -> String {
+    let limits = [
+        ("connect_timeout", timeout.as_secs_f64().ceil() as u64),
+        ("keepalives_idle", 15),
+        ("keepalives_interval", 5),
+        ("keepalives_count", 3),
+        ("tcp_user_timeout", 30_000),
+    ];
+    let missing = limits.into_iter().filter(|(name, _)| !url.contains(name));
+    missing.fold(url.to_owned(), |url, (name, value)| {
+        let separator = match (url.contains("://"), url.contains('?')) {
+            (false, _) => ' ',
+            (true, false) => '?',
+            (true, true) => '&',
+        };
+        format!("{url}{separator}{name}={value}")
+    })
+}
+
+#[test]
+fn limits_are_added_in_the_urls_own_form_and_replace_none() {
+    let limited = |url| with_limits(url, Duration::from_millis(1500));
+    assert!(
+        limited("postgres://h/d").starts_with("postgres://h/d?connect_timeout=2&keepalives_idle=")
+    );
+    let pairs = limited("host=h keepalives_idle=1");
+    assert!(pairs.starts_with("host=h keepalives_idle=1 connect_timeout=2 keepalives_interval="));
 }

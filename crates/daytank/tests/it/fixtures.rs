@@ -3,6 +3,8 @@
 
 mod dumps;
 mod objects;
+#[cfg(all(feature = "client", feature = "server"))]
+mod receipts;
 #[cfg(feature = "redis")]
 mod redis;
 mod tables;

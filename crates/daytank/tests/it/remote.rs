@@ -4,6 +4,7 @@ mod calls;
 mod faults;
 mod guards;
 mod json;
+mod models;
 mod news;
 
 use std::io::{Read, Write};
@@ -18,7 +19,7 @@ use crate::accounts::{Bank, HOUR, Position, watched};
 pub(crate) struct Served {
     pub(crate) cache: Daytank,
     table: TableCache<Position>,
-    running: RunningServer,
+    pub(crate) running: RunningServer,
 }
 
 impl Served {
@@ -75,7 +76,7 @@ fn amount(table: &TableCache<Position>, id: i64) -> i64 {
 }
 
 /// Sends a request as curl would. `head` is its first line and any headers of its own.
-fn http(address: SocketAddr, head: &str, body: &str) -> (u16, String) {
+pub(crate) fn http(address: SocketAddr, head: &str, body: &str) -> (u16, String) {
     let (line, own) = head.split_once('\n').unwrap_or((head, ""));
     let length = format!("content-length: {}", body.len());
     let usual = ["host: localhost", "connection: close", "content-type: application/json", &length];

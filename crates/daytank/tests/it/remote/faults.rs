@@ -56,6 +56,33 @@ fn a_reader_is_fresh_after_each_cut_stall_and_restart() {
 }
 
 #[test]
+#[cfg(unix)]
+fn a_signal_ends_a_server_cleanly() {
+    use rustix::process::{Pid, Signal, kill_process};
+    use tokio::signal::unix::{SignalKind, signal};
+
+    if let Some(role) = Role::current() {
+        // Without this, a signal that came before the server's own handler would kill the process.
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        runtime.block_on(async { drop(signal(SignalKind::terminate()).unwrap()) });
+        let bank = sqlite_bank(1);
+        let server = Served::by_hand(&bank);
+        role.say(&format!("{} {}", std::process::id(), server.running.address()));
+        return server.running.run_until_signal();
+    }
+    let mut child = ChildProcess::spawn("server", "");
+    let told = child.hear();
+    let (id, address) = told.split_once(' ').unwrap();
+    let (id, address) = (Pid::from_raw(id.parse().unwrap()).unwrap(), address.parse().unwrap());
+    assert_eq!(super::http(address, "GET /health", "").0, 200);
+    eventually(|| {
+        kill_process(id, Signal::TERM).unwrap();
+        std::net::TcpStream::connect(address).is_err()
+    });
+    child.join();
+}
+
+#[test]
 fn clients_lose_no_update_while_one_of_two_servers_is_killed() {
     match Role::current() {
         Some(role) if role.name() == "server" => return serve(&role),

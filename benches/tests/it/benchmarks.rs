@@ -6,13 +6,29 @@ use daytank_testkit::backends;
 
 fn check<const N: usize>(benchmark: &str, expected_figures: [&str; N]) {
     for backend in backends() {
-        let command =
-            format!("bench {benchmark} --rows 2000 --rounds 1 --json --backend {backend}");
-        let output = crate::run(&command.split(' ').collect::<Vec<_>>()).unwrap();
-        let figures: BTreeMap<&str, f64> =
-            serde_json::from_str(output.lines().last().unwrap()).unwrap();
+        let figures = figures(&format!("{benchmark} --rows 2000 --backend {backend}"));
         assert_eq!(figures.into_keys().collect::<Vec<_>>(), expected_figures);
     }
+}
+
+fn figures(arguments: &str) -> BTreeMap<String, f64> {
+    let command = format!("bench {arguments} --rounds 1 --json");
+    let output = crate::run(&command.split(' ').collect::<Vec<_>>()).unwrap();
+    serde_json::from_str(output.lines().last().unwrap()).unwrap()
+}
+
+#[test]
+fn objects() {
+    assert!(figures("objects --objects 100 --calls 100").contains_key("spill_speedup"));
+}
+
+#[test]
+#[cfg(feature = "peers")]
+fn traces_in_which_everything_fits_leave_no_gap() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "1\n2\n1\n3\n2\n").unwrap();
+    let figures = figures(&format!("traces --trace {} --capacity 100", file.path().display()));
+    assert_eq!(figures["worst_gap"], 0.0);
 }
 
 #[test]

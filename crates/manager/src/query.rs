@@ -152,6 +152,7 @@ impl QueryResults {
 
     /// Drops every result.
     pub fn clear(&self) {
+        log::debug!("{:?}: clear()", self.0.settings.name);
         self.0.forget(false);
     }
 

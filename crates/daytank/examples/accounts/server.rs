@@ -10,7 +10,7 @@
 
 mod model;
 
-use daytank::{Access, Daytank, Error, ErrorKind, TableCache, Transaction};
+use daytank::{Access, Daytank, Error, ErrorKind, RunningServer, TableCache, Transaction};
 use diesel::prelude::*;
 
 use crate::model::{Account, Transfer, accounts};
@@ -19,13 +19,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut arguments = std::env::args().skip(1);
     let path = arguments.next().unwrap_or_else(|| "bank.db".into());
     let address = arguments.next().unwrap_or_else(|| "7878".into());
+    let running = serve(&path, &address)?;
+    println!("http://{}", running.address());
+    running.run_until_signal();
+    Ok(())
+}
 
-    let cache = Daytank::sqlite(&path)?;
+fn serve(path: &str, address: &str) -> Result<RunningServer, Box<dyn std::error::Error>> {
+    let cache = Daytank::sqlite(path)?;
     diesel::sql_query(
         "CREATE TABLE IF NOT EXISTS accounts (id INTEGER PRIMARY KEY, owner TEXT NOT NULL,
          balance BIGINT NOT NULL, version BIGINT NOT NULL)",
     )
-    .execute(&mut SqliteConnection::establish(&path)?)?;
+    .execute(&mut SqliteConnection::establish(path)?)?;
     cache.install_triggers::<Account>()?;
     let table = cache.table::<Account>().watch().build()?;
     let queries = cache.queries::<SqliteConnection>().watch().build()?;
@@ -41,10 +47,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     if let Ok(token) = std::env::var("DAYTANK_TOKEN") {
         server = server.token(token, Access::ReadWrite);
     }
-    let running = server.build()?.listen(address)?;
-    println!("http://{}", running.address());
-    running.run_until_signal();
-    Ok(())
+    Ok(server.build()?.listen(address)?)
 }
 
 fn transfer(
@@ -67,4 +70,22 @@ fn transfer(
         }
     }
     Ok(())
+}
+
+#[cfg(feature = "client")]
+#[test]
+fn a_transfer_is_all_or_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = serve(folder.path().join("bank.db").to_str().unwrap(), "0").unwrap();
+    let client = daytank::Client::builder().server(format!("http://{}", server.address()));
+    let client = client.build().unwrap();
+    let accounts = client.table::<Account>().build().unwrap();
+    let open = |id| Account { id, owner: "ann".into(), balance: 50, version: 1 };
+    accounts.insert_many(&[open(1), open(2)]).unwrap();
+
+    let transfer = || client.operation::<()>("transfer", Transfer { from: 2, to: 1, amount: 30 });
+    transfer().unwrap();
+    assert_eq!(transfer().unwrap_err().kind(), ErrorKind::InvalidArgument);
+    let richest = client.query::<Account>("richest", 2).unwrap();
+    assert_eq!(Vec::from_iter(richest.iter().map(|it| (it.id, it.balance))), [(1, 80), (2, 20)]);
 }

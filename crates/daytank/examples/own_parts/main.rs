@@ -69,6 +69,10 @@ impl Printer for Places {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
+    run(&mut stdout())
+}
+
+fn run(out: &mut dyn Write) -> Result<(), Box<dyn std::error::Error>> {
     let folder = tempfile::tempdir()?;
     let store = Arc::new(FolderStore::new(folder.path().join("objects")));
     check_object_store(&*store)?;
@@ -88,5 +92,13 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     // "medium" did not fit. Reading it makes room, and LRU would have given up "small".
     pages.get("medium")?;
-    Ok(cache.print_stats(&mut stdout())?)
+    Ok(cache.print_stats(out)?)
+}
+
+#[test]
+fn the_largest_object_gives_way() {
+    let mut out = Vec::new();
+    run(&mut out).unwrap();
+    let places = "\"large\" is in the folder\n\"medium\" is in memory\n\"small\" is in memory\n";
+    assert_eq!(String::from_utf8(out).unwrap(), places);
 }

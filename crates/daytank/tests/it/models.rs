@@ -388,6 +388,51 @@ fn uuid_keys_work_on_servers() {
 }
 
 #[test]
+fn uuid_keys_work_on_sqlite_as_bytes() {
+    diesel::table! { tokens (id) { id -> Binary, uses -> Integer } }
+    #[derive(Clone, Queryable, Cached)]
+    struct Token {
+        #[diesel(deserialize_as = Vec<u8>, serialize_as = Vec<u8>)]
+        id: uuid::Uuid,
+        uses: i32,
+    }
+    let db = TestDatabase::new(Backend::Sqlite);
+    db.execute("CREATE TABLE tokens (id BLOB PRIMARY KEY, uses INT)");
+    let (cache, id) = (Daytank::open(db.url()).unwrap(), uuid::Uuid::from_u128(7));
+    cache.install_triggers::<Token>().unwrap();
+    let tokens = cache.table::<Token>().watch().build().unwrap();
+    tokens.insert(&Token { id, uses: 0 }).unwrap();
+    db.execute("UPDATE tokens SET uses = 3");
+    cache.sync().unwrap();
+    assert_eq!(tokens.get(&id).unwrap().unwrap().uses, 3);
+}
+
+#[test]
+fn columns_that_diesel_skips_are_not_written() {
+    diesel::table! { marks (id) { id -> Integer, made -> Integer, edited -> Integer } }
+    #[derive(Clone, Debug, PartialEq, Queryable, Cached)]
+    struct Mark {
+        id: i32,
+        #[diesel(skip_update)]
+        made: i32,
+        #[diesel(skip_insertion)]
+        edited: i32,
+    }
+    let setup =
+        "CREATE TABLE marks (id INTEGER PRIMARY KEY, made INTEGER, edited INTEGER DEFAULT 0)";
+    for backend in backends() {
+        let db = TestDatabase::new(backend);
+        db.execute(setup);
+        let marks = Daytank::open(db.url()).unwrap().table::<Mark>().build().unwrap();
+        let mark = |made, edited| Mark { id: 1, made, edited };
+        assert_eq!(*marks.insert(&mark(1, 1)).unwrap(), mark(1, 0));
+        assert_eq!(*marks.save(&mark(2, 2)).unwrap(), mark(1, 2));
+        assert_eq!(*marks.upsert(&mark(3, 3)).unwrap(), mark(1, 3));
+        assert_eq!(db.integer("SELECT made * 10 + edited FROM marks"), 13);
+    }
+}
+
+#[test]
 fn sqlite_dates_read_as_diesel_reads_them() {
     diesel::table! { times (id) { id -> Integer, at -> Timestamp, day -> Nullable<Date> } }
     #[derive(Debug, PartialEq, Queryable, Cached)]

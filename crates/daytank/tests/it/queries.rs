@@ -52,6 +52,27 @@ macro_rules! each_query_cache {
 }
 
 #[test]
+fn results_share_a_budget_with_tables_and_go_with_invalidate_all() {
+    each_query_cache!(|bank, cache, queries| {
+        let budget = daytank::Budget::bytes(1 << 20);
+        let queries = queries.budget(&budget).build().unwrap();
+        let table = cache.table::<Position>().loading(Loading::Full).initial_capacity(10);
+        let table = table.budget(&budget).build().unwrap();
+        let (of_table, all) =
+            (budget.used(), || queries.load::<Position>(positions::table).unwrap());
+        assert!(all().len() == 10 && budget.used() > of_table + 10 * size_of::<Position>() as u64);
+
+        bank.db.execute("DELETE FROM positions WHERE id = 1");
+        assert!(all().len() == 10 && table.get(&1).unwrap().is_some());
+        cache.invalidate_all();
+        assert!(all().len() == 9 && table.get(&1).unwrap().is_none());
+
+        budget.set_limit(0).unwrap();
+        assert_eq!((budget.used(), queries.stats().rows_held, table.stats().rows_held), (0, 0, 0));
+    });
+}
+
+#[test]
 fn results_are_kept_by_sql_and_values_until_a_table_is_written() {
     each_query_cache!(|bank, cache, queries| {
         let (queries, table) = (

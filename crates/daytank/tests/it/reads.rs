@@ -1,12 +1,13 @@
 //! Reading, under every loading strategy.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use daytank::{LoadState, Loading, StatementKind};
-use daytank_testkit::Backend;
+use daytank_testkit::{Backend, TestDatabase, eventually};
 use rayon::prelude::*;
 
-use crate::accounts::{HOUR, Position, each_bank, each_loading, ids};
+use crate::accounts::{Bank, HOUR, Position, each_bank, each_loading, ids};
 use crate::routes::{each_route, everywhere};
 
 #[test]
@@ -183,6 +184,40 @@ fn a_cold_table_can_be_read_and_written_inside_par_iter() {
         });
         bank.check(&table);
     });
+}
+
+#[test]
+fn preloads_leave_a_connection_free_for_reads() {
+    static GATE: parking_lot::RwLock<()> = parking_lot::RwLock::new(());
+    static HELD_UP: AtomicUsize = AtomicUsize::new(0);
+
+    /// Holds up each preload thread in the middle of a chunk, and so with its connection.
+    struct Slow;
+    impl From<i64> for Slow {
+        fn from(_: i64) -> Self {
+            if std::thread::current().name().is_some_and(|name| name.starts_with("daytank-load")) {
+                HELD_UP.fetch_add(1, SeqCst);
+                drop(GATE.read());
+            }
+            Self
+        }
+    }
+    #[derive(diesel::Queryable, daytank::Cached)]
+    #[diesel(table_name = crate::accounts::positions)]
+    struct Gated {
+        id: i64,
+        #[diesel(column_name = amount, deserialize_as = i64)]
+        _slow: Slow,
+    }
+
+    let bank = Bank::on(TestDatabase::new(Backend::Sqlite), 100);
+    let (cache, gate) = (bank.builder().pool_size(3).threads(8).open().unwrap(), GATE.write());
+    let tables = [(); 3].map(|()| cache.table::<Gated>().chunk_rows(9).build().unwrap());
+    eventually(|| HELD_UP.load(SeqCst) >= 2);
+    assert!(tables.iter().all(|table| table.get(&100).unwrap().is_some()));
+    assert_eq!(HELD_UP.load(SeqCst), 2);
+    drop(gate);
+    assert!(tables.iter().all(|table| table.get_all().unwrap().len() == 100));
 }
 
 #[test]

@@ -23,8 +23,10 @@ pub(crate) fn each_route(rows: i64, test: impl Fn(&Route<'_>)) {
     #[cfg(all(feature = "client", feature = "server"))]
     {
         println!("through a server");
-        let backend = *daytank_testkit::backends().last().unwrap();
-        let bank = &Bank::on(daytank_testkit::TestDatabase::new(backend), rows);
+        use daytank_testkit::{Backend, TestDatabase, backends};
+        let has_postgres = backends().contains(&Backend::Postgres);
+        let backend = if has_postgres { Backend::Postgres } else { Backend::Sqlite };
+        let bank = &Bank::on(TestDatabase::new(backend), rows);
         let served = crate::remote::Served::by_hand(bank);
         test(&Route { bank, server: Some((&served.cache, served.url())) });
     }

@@ -157,6 +157,33 @@ fn reads_and_writes_are_served_before_the_rest_is_decoded() {
 }
 
 #[test]
+fn reads_and_writes_go_on_while_a_snapshot_is_written() {
+    each_bank(ROWS, |bank| {
+        let (slot, next) =
+            (Arc::new(Mutex::new(None::<TableCache<Position>>)), AtomicUsize::new(1));
+        let table = slot.clone();
+        let spy = Spy::over(Arc::new(MemoryStore::default()), move || {
+            let Some(table) = table.lock().clone() else { return };
+            let id = next.fetch_add(3001, SeqCst) as i64 % ROWS;
+            let work = std::thread::spawn(move || {
+                table.update(&id, |row| row.amount = -1).unwrap();
+                table.get(&id).unwrap().unwrap().amount
+            });
+            eventually(|| work.is_finished());
+            assert_eq!(work.join().unwrap(), -1);
+        });
+        let table = started(builder(bank, &spy, Loading::Full));
+        *slot.lock() = Some(table.clone());
+        table.snapshot().unwrap();
+        *slot.lock() = None;
+        let next = started(builder(bank, &spy, Loading::Full));
+        bank.check(&next);
+        let written = bank.db.integer("SELECT count(*) FROM positions WHERE amount = -1") as u64;
+        assert!(written > 6 && next.stats().rows_loaded == written, "{:?}", next.stats());
+    });
+}
+
+#[test]
 fn closing_after_a_clear_keeps_the_good_snapshot() {
     each_bank(20, |bank| {
         let spy = Spy::new();

@@ -288,6 +288,16 @@ fn the_triggers_never_fail_a_write() {
     });
 }
 
+#[test]
+fn on_sqlite_the_down_sql_frees_a_table_whose_log_was_dropped() {
+    let bank = Bank::on(daytank_testkit::TestDatabase::new(Backend::Sqlite), 3);
+    let sql = bank.open_by_hand().trigger_sql::<Position>().unwrap();
+    bank.db.execute(&format!("DROP TABLE {LOG}"));
+    assert!(bank.db.connect().try_execute("DELETE FROM positions").is_err());
+    bank.db.execute(sql.down());
+    bank.db.execute("DELETE FROM positions");
+}
+
 fn change_while_paused(bank: &Bank, meanwhile: impl Fn(&Daytank)) -> TableCache<Position> {
     let cache = bank.open_by_hand();
     let table = watched(&cache, Loading::Full);
@@ -362,6 +372,8 @@ fn a_huge_update_is_followed_in_bounded_memory() {
             table.get(&7).unwrap().is_none()
                 && table.get_by(Position::BY_NOTE, "none").unwrap().is_empty()
         );
+        // Key by key, this absence would have stood. So its loss shows that no keys were listed.
+        assert!(table.get(&-1).unwrap().is_none());
         bank.refill(100_001);
         cache.sync().unwrap();
         assert_eq!(table.stats().budget_used, Some(0));

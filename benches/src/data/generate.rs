@@ -46,6 +46,7 @@ impl Recipe {
         // MariaDB commits at each change of the schema, so those stay out of the transaction there.
         let schema_apart = connection.backend() == Backend::Mariadb;
         if schema_apart {
+            tables.iter().try_for_each(|table| self.check_if_present(connection, table))?;
             tables.iter().try_for_each(|table| self.create(connection, table))?;
         }
         connection.transaction(|connection| {
@@ -68,6 +69,18 @@ impl Recipe {
             tables,
             include_str!("generate.rs"),
         ))
+    }
+
+    fn check_if_present(self, connection: &mut AnyConnection, table: &Table) -> Result<()> {
+        let columns = self.columns(table, connection.backend(), &mut fastrand::Rng::with_seed(0));
+        let (name, names) =
+            (table.name, Vec::from_iter(columns.iter().map(|it| it.name)).join(", "));
+        let mut read =
+            |list: &str| connection.execute(&format!("SELECT {list} FROM {name} LIMIT 0"));
+        if read("1").is_ok() {
+            read(&names).with_context(|| format!("checking the table {name}"))?;
+        }
+        Ok(())
     }
 
     fn create(self, connection: &mut AnyConnection, table: &Table) -> Result<()> {

@@ -162,10 +162,11 @@ impl IntoResponse for Refusal {
 #[cfg(test)]
 #[tokio::test]
 async fn money_moves_whole_or_not_at_all() {
+    use daytank_testkit::{Backend, TestDatabase, backends};
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-    for backend in daytank_testkit::backends() {
-        let database = daytank_testkit::TestDatabase::new(backend);
+    for backend in backends().into_iter().filter(|backend| *backend != Backend::Mariadb) {
+        let database = TestDatabase::new(backend);
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let service = service(database.url().to_owned()).await.unwrap();

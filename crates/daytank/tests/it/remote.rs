@@ -38,6 +38,9 @@ impl Served {
         settings: impl FnOnce(ServerBuilder) -> ServerBuilder,
     ) -> Self {
         let running = settings(cache.server().table(&table)).build().unwrap().listen(0).unwrap();
+        // The first server makes the table of receipts, after which caches on SQLite load again.
+        cache.sync().unwrap();
+        table.wait_loaded(HOUR).unwrap();
         Self { cache: cache.clone(), table, running }
     }
 

@@ -14,13 +14,14 @@ use crate::failures::assert_error;
 fn a_long_poll_reaches_an_idle_client_and_costs_the_database_nothing() {
     let bank = sqlite_bank(9);
     let server = Served::by_hand(&bank);
+    server.table.reset_stats();
     let (_client, table) = near(client(&bank, &server.url()));
-    assert_eq!(server.table.stats().rows_loaded, 9);
+    assert_eq!(server.table.stats().rows_loaded, 0);
     bank.db.execute("UPDATE positions SET amount = 0 WHERE id = 1");
     server.cache.sync().unwrap();
     eventually(|| table.stats().rows_held == 8);
     bank.check(&table);
-    assert_eq!(server.table.stats().rows_loaded, 10);
+    assert_eq!(server.table.stats().rows_loaded, 1);
 }
 
 #[test]

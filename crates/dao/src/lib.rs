@@ -23,10 +23,14 @@ mod sqlite;
 mod table;
 
 pub use change_log::TriggerSql;
-pub use connection::{ConnectionSettings, connection_of};
+pub use connection::ConnectionSettings;
+#[doc(hidden)]
+pub use connection::connection_of;
 pub use database::{Database, PoolConnection};
 pub use object_store::sqlite_store;
-pub use query::{CacheableQuery, PreparedQuery, query_key};
+pub use query::CacheableQuery;
+#[doc(hidden)]
+pub use query::{PreparedQuery, query_key};
 pub use table::{Cached, TableAccess};
 
 /// What the derive's output refers to. Not part of the public API.

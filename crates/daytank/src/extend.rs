@@ -7,9 +7,9 @@
 //! use std::sync::Arc;
 //!
 //! use daytank::extend::{Manager, ManagerSettings, RowSource, Selection, TableParts, check_row_source};
-//! use daytank::{Result, Row};
+//! use daytank::{HeapSize, Result, Row};
 //!
-//! #[derive(Clone, PartialEq)]
+//! #[derive(Clone, PartialEq, HeapSize)]
 //! struct Rate(&'static str, f64);
 //!
 //! impl Row for Rate {
@@ -31,7 +31,8 @@
 //!     fn rows(&self, selection: Selection<'_, Rate>) -> Result<Vec<Arc<Rate>>> {
 //!         let is_selected = |rate: &&Rate| match selection {
 //!             Selection::Keys(keys) => keys.contains(&rate.0),
-//!             _ => true,
+//!             Selection::Range(_) => true,
+//!             Selection::Index(()) => false,
 //!         };
 //!         Ok(self.0.iter().filter(is_selected).cloned().map(Arc::new).collect())
 //!     }
@@ -50,13 +51,16 @@
 //! # Ok::<(), daytank::Error>(())
 //! ```
 
-pub use daytank_manager::{Manager, ManagerSettings, TableParts};
+pub use daytank_manager::{
+    Manager, ManagerSettings, OpenStore, TableParts, Transaction as ManagerTransaction,
+};
 pub use daytank_memory_cache::check_policy;
+pub use daytank_model::row_codec::{Packer, RowCodec};
 pub use daytank_model::{
     BatchWriter, ChangeFeed, Codec, Committed, Cursor, EntryId, EvictionPolicy, FeedStatus,
     KeyFeed, KeyRange, LogEntry, LogPosition, MAX_KEY_BYTES, MAX_SET_NAME_BYTES, MAX_VALUE_BYTES,
-    ObjectChange, ObjectMeta, ObjectSummary, Outline, Printer, RowSource, RowWriter, Selection,
-    SetControl, SourceTransaction, StoreOrder, StoreUsage, StoredObject, Subscription, Tenure,
-    Write, WriteGuard, WriteOutcome, Written, check_change_feed, check_codec, check_object_store,
-    check_printer, check_row_source,
+    Moment, ObjectChange, ObjectMeta, ObjectSummary, Outline, Printer, RowSource, RowWrite,
+    RowWriter, Selection, SetControl, SourceTransaction, StoreOrder, StoreUsage, StoredObject,
+    Subscription, Tenure, WriteGuard, WriteOutcome, Written, check_change_feed, check_codec,
+    check_object_store, check_printer, check_row_source,
 };

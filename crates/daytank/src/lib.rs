@@ -56,7 +56,7 @@ pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
 pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 pub use daytank_manager::{
-    Health, LoadState, Loading, Progress, RowIter, Rows, TableBuilder, TableCache,
+    Health, LoadState, Loading, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
     TableTransaction, Verification,
 };
 pub use daytank_memory_cache::{Adaptive, Budget, Lru, Unit};

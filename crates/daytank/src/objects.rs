@@ -44,7 +44,7 @@ impl Daytank {
     }
 
     /// Writes the statistics of every open cache with `printer`.
-    pub fn print(&self, printer: &dyn Printer, out: &mut dyn Write) -> Result<()> {
+    pub fn print_stats_with(&self, printer: &dyn Printer, out: &mut dyn Write) -> Result<()> {
         let mut statistics = self.stats();
         if printer.lists_keys() {
             statistics.objects = self.object_sets.stats_with_keys()?;
@@ -56,6 +56,6 @@ impl Daytank {
 
     /// Writes them with the printer that the configuration file names, or else as text.
     pub fn print_stats(&self, out: &mut dyn Write) -> Result<()> {
-        self.print(self.config.printer()?, out)
+        self.print_stats_with(self.config.printer()?, out)
     }
 }

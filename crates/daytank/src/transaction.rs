@@ -45,12 +45,12 @@ impl Transaction<'_> {
     /// Daytank cannot tell what those change. So after the commit it brings every watched cache up
     /// to date, and empties every other.
     pub fn connection<C: PoolConnection>(&mut self) -> Result<&mut C> {
-        connection_of(self.0.source(false))
+        connection_of(self.0.source())
     }
 
     /// The Diesel connection, with no cache synced or emptied afterwards. Use it for statements that
     /// change no cached table, or name each changed row with [`TableTransaction::invalidate`].
     pub fn untracked_connection<C: PoolConnection>(&mut self) -> Result<&mut C> {
-        connection_of(self.0.source(true))
+        connection_of(self.0.untracked_source())
     }
 }

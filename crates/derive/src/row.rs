@@ -32,7 +32,6 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
         impl __d::Row for #name {
             type Key = #key_type;
             type IndexValue = #value_type;
-            const INDEXES: usize = #count;
             const INDEX_NAMES: &'static [&'static str] = &[#(#labels),*];
             const DEFINITION: &'static str = #definition;
 
@@ -42,8 +41,6 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
                 let values: [Self::IndexValue; #count] = [#(#values),*];
                 ::core::iter::IntoIterator::into_iter(values)
             }
-
-            fn heap_size(&self) -> usize { #heap_size }
 
             fn unmeasured_field() -> ::core::option::Option<&'static str> { #unmeasured }
 
@@ -55,7 +52,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
         }
 
         impl __d::HeapSize for #name {
-            fn heap_size(&self) -> usize { __d::Row::heap_size(self) }
+            fn heap_size(&self) -> usize { #heap_size }
         }
 
         impl #name { #(#constants)* }

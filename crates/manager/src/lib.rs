@@ -19,16 +19,15 @@ pub use coherence::Health;
 #[doc(hidden)]
 pub use coherence::{Delivery, Standing};
 pub use manager::{Manager, ManagerSettings};
-pub use objects::{
-    Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction, ObjectSets,
-};
+pub use objects::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 #[doc(hidden)]
-pub use objects::{HeldObject, TurnToCompute};
+pub use objects::{HeldObject, ObjectSets, TurnToCompute};
+#[doc(hidden)]
 pub use query::{QueryResults, QuerySettings};
 #[doc(hidden)]
 pub use table::{Delegation, KeyListener, Relay};
 pub use table::{
-    LoadState, Loading, OpenStore, Progress, RowIter, Rows, TableBuilder, TableCache, TableParts,
-    TableTransaction, Verification,
+    LoadState, Loading, OpenStore, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
+    TableParts, TableTransaction, Verification,
 };
 pub use transaction::Transaction;

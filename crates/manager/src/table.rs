@@ -44,7 +44,7 @@ pub use cache::TableCache;
 pub use delegation::Delegation;
 pub use progress::{LoadState, Progress};
 pub use relay::{KeyListener, Relay};
-pub use rows::Rows;
+pub use rows::{Rows, RowsIntoIter};
 pub use scan::RowIter;
 pub use settings::{Loading, OpenStore, TableParts};
 pub use transaction::TableTransaction;

@@ -47,10 +47,15 @@ impl Transaction {
         TableTransaction::new(self, table)
     }
 
-    /// The transaction underneath, for other statements. Unless the caller `declares` what those
-    /// change, the commit brings watched caches up to date and empties the others.
-    pub fn source(&mut self, declares: bool) -> &mut dyn SourceTransaction {
-        self.opaque |= !declares;
+    /// The transaction underneath, for other statements. The commit then brings watched caches up
+    /// to date, and empties the others.
+    pub fn source(&mut self) -> &mut dyn SourceTransaction {
+        self.opaque = true;
+        &mut *self.source
+    }
+
+    /// The same, with no cache synced or emptied afterwards.
+    pub fn untracked_source(&mut self) -> &mut dyn SourceTransaction {
         &mut *self.source
     }
 

@@ -14,6 +14,7 @@ pub struct Budget(Arc<Shared>);
 
 /// What a [`Budget`] counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Unit {
     /// Bytes of memory.
     Bytes,

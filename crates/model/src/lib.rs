@@ -48,4 +48,4 @@ pub use source::{KeyRange, RowSource, Selection};
 pub use statistics::{KeyStats, ObjectStats, Printer, Statistics};
 pub use store_conformance::check_object_store;
 pub use table_stats::{StatementKind, StatementStats, TableStats};
-pub use write::{BatchWriter, Committed, RowWriter, SourceTransaction, Write, WriteOutcome};
+pub use write::{BatchWriter, Committed, RowWrite, RowWriter, SourceTransaction, WriteOutcome};

@@ -1,23 +1,24 @@
 use std::fmt::Debug;
 use std::hash::Hash;
 
+use crate::HeapSize;
 use crate::row_codec::RowCodec;
 
 /// A row as the table engine sees it. `#[derive(Cached)]` implements this.
 ///
 /// The engine may call `key` and the index methods while it holds a lock, so they only copy fields.
-pub trait Row: Send + Sync + Sized + 'static {
+pub trait Row: HeapSize + Send + Sync + Sized + 'static {
     /// The cache key: one field, or a tuple of several.
     type Key: Clone + Ord + Hash + Debug + Send + Sync + 'static;
 
     /// A value of any one of the row's secondary indexes. Values of different indexes are unequal.
     type IndexValue: Clone + Eq + Hash + Send + Sync + 'static;
 
-    /// How many secondary indexes the row has.
-    const INDEXES: usize = 0;
-
     /// The name of each secondary index.
     const INDEX_NAMES: &'static [&'static str] = &[];
+
+    #[doc(hidden)]
+    const INDEXES: usize = Self::INDEX_NAMES.len();
 
     /// Names the key, the version and the row filter. A client and its server must agree on it.
     const DEFINITION: &'static str = "";
@@ -28,11 +29,6 @@ pub trait Row: Send + Sync + Sized + 'static {
     /// The row's value in each secondary index.
     fn index_values(&self) -> impl Iterator<Item = Self::IndexValue> {
         std::iter::empty()
-    }
-
-    /// The bytes that the row owns on the heap, for memory budgets.
-    fn heap_size(&self) -> usize {
-        0
     }
 
     /// A field whose heap bytes are only guessed at, if there is one.

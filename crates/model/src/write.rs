@@ -21,7 +21,7 @@ pub trait RowWriter<R: Row>: Send + Sync + 'static {
     fn write(
         &self,
         transaction: &mut dyn SourceTransaction,
-        write: Write<'_, R>,
+        write: RowWrite<'_, R>,
     ) -> Result<WriteOutcome<R>>;
 }
 
@@ -32,7 +32,7 @@ pub trait BatchWriter<R: Row>: Any + Send + Sync {
 
     /// Commits all of the writes or none. It is a conflict unless each of `expected` is still
     /// stored exactly as given.
-    fn commit(&self, expected: &[Arc<R>], writes: &[Write<'_, R>]) -> Result<Committed<R>>;
+    fn commit(&self, expected: &[Arc<R>], writes: &[RowWrite<'_, R>]) -> Result<Committed<R>>;
 }
 
 /// What a batch of writes did to one table.
@@ -62,7 +62,7 @@ pub trait SourceTransaction: Any {
 
 /// One change to a table.
 #[derive(Debug)]
-pub enum Write<'a, R: Row> {
+pub enum RowWrite<'a, R: Row> {
     /// Adds a row. Its version starts above that of any row removed before.
     Insert(&'a R),
     /// Replaces the row with this key, if it still has this version, and raises the version.
@@ -75,7 +75,7 @@ pub enum Write<'a, R: Row> {
     RemoveUnchanged(&'a R),
 }
 
-/// What came of a [`Write`].
+/// What came of a [`RowWrite`].
 #[derive(Debug)]
 pub enum WriteOutcome<R> {
     /// The row was stored like this.
@@ -88,7 +88,7 @@ pub enum WriteOutcome<R> {
     NoMatch,
 }
 
-impl<R: Row> Write<'_, R> {
+impl<R: Row> RowWrite<'_, R> {
     /// The key that the write names. An insert may be stored under another, generated one.
     pub fn key(&self) -> R::Key {
         match *self {

@@ -42,7 +42,7 @@ impl RedisStoreBuilder {
     }
 
     /// Trusts the certificates in this PEM text, in place of the system's.
-    pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
+    pub fn root_certificates_pem(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.root_certificates = Some(pem.into());
         self
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use daytank_model::{
-    Error, ErrorKind, Result, Row, RowWriter, Selection, SourceTransaction, Write, WriteOutcome,
+    Error, ErrorKind, Result, Row, RowWrite, RowWriter, Selection, SourceTransaction, WriteOutcome,
 };
 
 use super::returning::Columns;
@@ -34,15 +34,15 @@ impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
     fn write(
         &self,
         transaction: &mut dyn SourceTransaction,
-        write: Write<'_, R>,
+        write: RowWrite<'_, R>,
     ) -> Result<WriteOutcome<R>> {
         let transaction = self.ours(transaction)?;
         match write {
-            Write::Insert(row) => self.insert(transaction, row, false),
-            Write::Save(row) => self.save(transaction, row, self.identity(row)?),
-            Write::Upsert(row) => self.upsert(transaction, row),
-            Write::Remove(key) => self.remove(transaction, key, Vec::new()),
-            Write::RemoveUnchanged(row) => {
+            RowWrite::Insert(row) => self.insert(transaction, row, false),
+            RowWrite::Save(row) => self.save(transaction, row, self.identity(row)?),
+            RowWrite::Upsert(row) => self.upsert(transaction, row),
+            RowWrite::Remove(key) => self.remove(transaction, key, Vec::new()),
+            RowWrite::RemoveUnchanged(row) => {
                 self.remove(transaction, &row.key(), self.identity(row)?)
             }
         }

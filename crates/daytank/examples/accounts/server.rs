@@ -21,8 +21,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let address = arguments.next().unwrap_or_else(|| "7878".into());
     let running = serve(&path, &address)?;
     println!("http://{}", running.address());
-    running.run_until_signal();
-    Ok(())
+    Ok(running.run_until_signal()?)
 }
 
 fn serve(path: &str, address: &str) -> Result<RunningServer, Box<dyn std::error::Error>> {

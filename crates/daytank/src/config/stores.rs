@@ -48,7 +48,7 @@ fn redis(url: &Setting, settings: &[Setting]) -> Result<Lazy> {
                 std::env::var(setting.text()?)
                     .map_err(|_| setting.error("names no environment variable that is set"))?,
             ),
-            "root_certificates" => builder.root_certificates(
+            "root_certificates" => builder.root_certificates_pem(
                 std::fs::read(location(setting)?)
                     .map_err(|cause| setting.error(format_args!("cannot be read: {cause}")))?,
             ),

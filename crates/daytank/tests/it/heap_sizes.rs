@@ -1,6 +1,6 @@
 //! What a byte budget charges for a row.
 
-use daytank::{Cached, Row};
+use daytank::{Cached, HeapSize, Row};
 use diesel::prelude::*;
 
 use crate::accounts::{position, positions};

@@ -78,7 +78,7 @@ fn three_objects_share_a_budget_for_two() {
         assert_eq!(keys_in_store(&reports), ["A"]);
 
         let mut text = Vec::new();
-        cache.print(&TextPrinter::new(), &mut text).unwrap();
+        cache.print_stats_with(&TextPrinter::new(), &mut text).unwrap();
         let expected = "\
 Number of items in the cache: 3
 Keys in the cache:

@@ -18,10 +18,16 @@ struct Note(i64, String);
 
 const ROWS: i64 = 9;
 
+impl daytank_model::HeapSize for Note {
+    fn heap_size(&self) -> usize {
+        0
+    }
+}
+
 impl Row for Note {
     type Key = i64;
     type IndexValue = u8;
-    const INDEXES: usize = 1;
+    const INDEX_NAMES: &'static [&'static str] = &["tag"];
 
     fn key(&self) -> i64 {
         self.0

@@ -4,7 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_model::{BatchWriter, Committed, Error, ErrorKind, Result, Row, StatementKind, Write};
+use daytank_model::{
+    BatchWriter, Committed, Error, ErrorKind, Result, Row, RowWrite, StatementKind,
+};
 
 use super::TableCache;
 use super::pending::PendingRows;
@@ -59,7 +61,7 @@ impl<R: Row> TableCache<R> {
         &self,
         writer: &dyn BatchWriter<R>,
         expected: &[Arc<R>],
-        writes: &[Write<'_, R>],
+        writes: &[RowWrite<'_, R>],
     ) -> Result<Applied<R>> {
         if writes.is_empty() {
             return Ok(Applied { rows: Vec::new(), removed: 0 });
@@ -67,7 +69,7 @@ impl<R: Row> TableCache<R> {
         let delegation = Delegation::begin(self);
         let outcome =
             self.engine.meter.timed(StatementKind::Write, || writer.commit(expected, writes));
-        delegation.settle(writes.iter().map(Write::key), outcome.as_ref());
+        delegation.settle(writes.iter().map(RowWrite::key), outcome.as_ref());
         outcome.map(|done| Applied { rows: done.stored, removed: done.removed })
     }
 
@@ -100,7 +102,7 @@ impl<R: Row> TableCache<R> {
             let conflict = match self.delegate(
                 writer,
                 expected,
-                &Vec::from_iter(rows.iter().map(Write::Save)),
+                &Vec::from_iter(rows.iter().map(RowWrite::Save)),
             ) {
                 Err(error) if error.kind() == ErrorKind::Conflict && attempt < UPDATE_TRIES => {
                     error

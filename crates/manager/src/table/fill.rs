@@ -41,7 +41,7 @@ impl<R: Row> Engine<R> {
             + self.knowledge_life.map_or(0, |_| Tier::<R::Key, Arc<R>>::EXPIRY_OVERHEAD);
         let weigh = |(key, row): &(R::Key, Arc<R>)| match account.budget().unit() {
             Unit::Bytes => (fixed + 2 * key_heap_size(key)).saturating_add(row.heap_size()) as u64,
-            Unit::Entries => 1,
+            _ => 1,
         };
         let weights: Vec<_> = rows.iter().map(weigh).collect();
         let total = weights.iter().fold(0u64, |sum, &weight| sum.saturating_add(weight));

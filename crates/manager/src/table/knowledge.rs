@@ -181,7 +181,7 @@ impl<R: Row> Knowledge<R> {
                 self.absent.bytes() + self.lists.empty.bytes(),
                 self.unloaded.bytes() + self.dirty.bytes() + self.lists.bytes(),
             ),
-            Unit::Entries => {
+            _ => {
                 let listed = self.lists.keys().saturating_sub(rows_held * R::INDEXES);
                 let keys = self.unloaded.keys().len() + self.dirty.keys().len() + listed;
                 (self.absent.len() + self.lists.empty.len(), keys.div_ceil(KEYS_PER_ENTRY))

@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use daytank_model::{
-    Clock, Committed, Cursor, Error, ErrorKind, FeedStatus, Result, Row, RowSource, Selection,
-    Write,
+    Clock, Committed, Cursor, Error, ErrorKind, FeedStatus, Result, Row, RowSource, RowWrite,
+    Selection,
 };
 use parking_lot::Mutex;
 
@@ -153,7 +153,7 @@ impl<R: Row> Relay<R> {
     pub fn write(
         &self,
         transaction: &mut Transaction,
-        writes: Vec<Write<'_, R>>,
+        writes: Vec<RowWrite<'_, R>>,
         done: &mut Committed<R>,
     ) -> Result<()> {
         let applied = transaction.table(&self.table).apply(writes)?;

@@ -1,10 +1,17 @@
 use std::fmt;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 /// The rows of a `get_by` or `get_all`, in the order of their keys. It derefs to a slice, and
 /// cloning it copies nothing.
 pub struct Rows<R>(Arc<[Arc<R>]>);
+
+/// Goes through a [`Rows`] by value.
+#[derive(Debug)]
+pub struct RowsIntoIter<R> {
+    rows: Rows<R>,
+    positions: Range<usize>,
+}
 
 impl<R> Rows<R> {
     pub(super) fn from_sorted(rows: impl IntoIterator<Item = Arc<R>>) -> Self {
@@ -42,12 +49,32 @@ impl<'a, R> IntoIterator for &'a Rows<R> {
 
 impl<R> IntoIterator for Rows<R> {
     type Item = Arc<R>;
-    type IntoIter = std::vec::IntoIter<Arc<R>>;
+    type IntoIter = RowsIntoIter<R>;
 
     fn into_iter(self) -> Self::IntoIter {
-        Vec::from(&*self.0).into_iter()
+        RowsIntoIter { positions: 0..self.len(), rows: self }
     }
 }
+
+impl<R> Iterator for RowsIntoIter<R> {
+    type Item = Arc<R>;
+
+    fn next(&mut self) -> Option<Arc<R>> {
+        self.rows.get(self.positions.next()?).cloned()
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.positions.size_hint()
+    }
+}
+
+impl<R> DoubleEndedIterator for RowsIntoIter<R> {
+    fn next_back(&mut self) -> Option<Arc<R>> {
+        self.rows.get(self.positions.next_back()?).cloned()
+    }
+}
+
+impl<R> ExactSizeIterator for RowsIntoIter<R> {}
 
 impl<R: PartialEq> PartialEq for Rows<R> {
     fn eq(&self, other: &Self) -> bool {
@@ -59,4 +86,11 @@ impl<R: fmt::Debug> fmt::Debug for Rows<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
+}
+
+#[test]
+fn rows_are_taken_by_value_from_either_end() {
+    let mut rows = Rows::from_sorted([1, 2, 3].map(Arc::new)).into_iter();
+    assert_eq!((rows.next_back(), rows.len()), (Some(Arc::new(3)), 2));
+    assert_eq!(Vec::from_iter(rows), [1, 2].map(Arc::new));
 }

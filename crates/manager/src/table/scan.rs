@@ -82,7 +82,7 @@ impl<R: Row> RowIter<R> {
         let held = engine.lease.is_live().then(|| engine.recall_set(&None)).flatten();
         if held.is_some() { &engine.meter.hits } else { &engine.meter.misses }.add(1);
         let ranges = Ranges { next_after: held.is_none().then_some(None) };
-        Self { table, ranges, chunk: held.map(Rows::into_iter).unwrap_or_default() }
+        Self { table, ranges, chunk: held.map_or_else(Vec::new, |rows| rows.to_vec()).into_iter() }
     }
 
     fn advance(&mut self) -> Result<Option<Arc<R>>> {

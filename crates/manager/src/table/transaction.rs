@@ -1,13 +1,14 @@
 //! One table's part in a transaction.
 
 use std::any::Any;
+use std::borrow::Borrow;
 use std::fmt;
 use std::slice::from_ref;
 use std::sync::Arc;
 
 use daytank_model::{
-    Error, ErrorKind, Index, KeyRange, Lookup, Result, Row, Selection, SourceTransaction,
-    StatementKind, Write, WriteOutcome,
+    Error, ErrorKind, Index, KeyRange, Lookup, Result, Row, RowWrite, Selection, SourceTransaction,
+    StatementKind, WriteOutcome,
 };
 
 use super::engine::{Engine, find};
@@ -32,12 +33,20 @@ impl<'t, R: Row> TableTransaction<'t, R> {
     }
 
     /// The row with this key.
-    pub fn get(&mut self, key: &R::Key) -> Result<Option<Arc<R>>> {
+    pub fn get<Q: ToOwned<Owned = R::Key> + ?Sized>(&mut self, key: &Q) -> Result<Option<Arc<R>>>
+    where
+        R::Key: Borrow<Q>,
+    {
+        let key = &key.to_owned();
         self.logged("get", Some(key), |table| table.one(key, false))
     }
 
     /// The row with this key, which nobody else can then change until the transaction ends.
-    pub fn lock(&mut self, key: &R::Key) -> Result<Option<Arc<R>>> {
+    pub fn lock<Q: ToOwned<Owned = R::Key> + ?Sized>(&mut self, key: &Q) -> Result<Option<Arc<R>>>
+    where
+        R::Key: Borrow<Q>,
+    {
+        let key = &key.to_owned();
         self.logged("lock", Some(key), |table| table.one(key, true))
     }
 
@@ -56,51 +65,66 @@ impl<'t, R: Row> TableTransaction<'t, R> {
 
     /// See [`TableCache::insert`].
     pub fn insert(&mut self, row: &R) -> Result<Arc<R>> {
-        self.logged("insert", None, |table| only(table.atomic(Write::Insert(row))))
+        self.logged("insert", None, |table| only(table.atomic(RowWrite::Insert(row))))
     }
 
     /// See [`TableCache::save`].
     pub fn save(&mut self, row: &R) -> Result<Arc<R>> {
-        self.logged("save", Some(&row.key()), |table| only(table.atomic(Write::Save(row))))
+        self.logged("save", Some(&row.key()), |table| only(table.atomic(RowWrite::Save(row))))
     }
 
     /// See [`TableCache::upsert`].
     pub fn upsert(&mut self, row: &R) -> Result<Arc<R>> {
-        self.logged("upsert", Some(&row.key()), |table| only(table.atomic(Write::Upsert(row))))
+        self.logged("upsert", Some(&row.key()), |table| only(table.atomic(RowWrite::Upsert(row))))
     }
 
     /// Locks the row with this key, changes it and saves it. `change` runs once at most.
-    pub fn update(&mut self, key: &R::Key, change: impl FnOnce(&mut R)) -> Result<Option<Arc<R>>>
+    pub fn update<Q: ToOwned<Owned = R::Key> + ?Sized>(
+        &mut self,
+        key: &Q,
+        change: impl FnOnce(&mut R),
+    ) -> Result<Option<Arc<R>>>
     where
+        R::Key: Borrow<Q>,
         R: Clone,
     {
+        let key = &key.to_owned();
         self.logged("update", Some(key), |table| {
             let Some(current) = table.one(key, true)? else { return Ok(None) };
-            only(table.atomic(Write::Save(&edited(&*current, change)?))).map(Some)
+            only(table.atomic(RowWrite::Save(&edited(&*current, change)?))).map(Some)
         })
     }
 
     /// See [`TableCache::remove`].
-    pub fn remove(&mut self, key: &R::Key) -> Result<bool> {
-        self.logged("remove", Some(key), |table| Ok(table.atomic(Write::Remove(key))?.removed > 0))
+    pub fn remove<Q: ToOwned<Owned = R::Key> + ?Sized>(&mut self, key: &Q) -> Result<bool>
+    where
+        R::Key: Borrow<Q>,
+    {
+        let key = &key.to_owned();
+        self.logged("remove", Some(key), |table| {
+            Ok(table.atomic(RowWrite::Remove(key))?.removed > 0)
+        })
     }
 
     /// Says that one of the caller's own statements changed the row with this key.
-    pub fn invalidate(&mut self, key: &R::Key) {
-        self.pending().0.outdated.insert(key.clone());
+    pub fn invalidate<Q: ToOwned<Owned = R::Key> + ?Sized>(&mut self, key: &Q)
+    where
+        R::Key: Borrow<Q>,
+    {
+        self.pending().0.outdated.insert(key.to_owned());
     }
 
     /// Makes each write in turn, and reads the rows back. The caller undoes them if it fails.
     pub(super) fn apply<'w>(
         &mut self,
-        writes: impl IntoIterator<Item = Write<'w, R>>,
+        writes: impl IntoIterator<Item = RowWrite<'w, R>>,
     ) -> Result<Applied<R>> {
         let (engine, opaque) = (self.engine, self.transaction.opaque);
         let (writer, (pending, source)) = (engine.writer()?, self.pending());
         let (mut keys, mut stored, mut removed) = (Vec::new(), Vec::new(), 0);
         for write in writes {
-            let key = (!matches!(write, Write::Insert(_))).then(|| write.key());
-            let must_match = !matches!(write, Write::Remove(_));
+            let key = (!matches!(write, RowWrite::Insert(_))).then(|| write.key());
+            let must_match = !matches!(write, RowWrite::Remove(_));
             match (engine.meter.timed(StatementKind::Write, || writer.write(source, write))?, key) {
                 (WriteOutcome::Stored(row), key) => {
                     keys.extend(key.into_iter().chain([row.key()]));
@@ -142,7 +166,7 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         Ok(self.select(Selection::Keys(from_ref(key)), lock)?.first().cloned())
     }
 
-    fn atomic(&mut self, write: Write<'_, R>) -> Result<Applied<R>> {
+    fn atomic(&mut self, write: RowWrite<'_, R>) -> Result<Applied<R>> {
         self.transaction.source.savepoint()?;
         let outcome = self.apply([write]);
         let released = self.transaction.source.release(outcome.is_ok());

@@ -5,7 +5,7 @@ use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_model::{ErrorKind, Result, Row, Selection, Write};
+use daytank_model::{ErrorKind, Result, Row, RowWrite, Selection};
 
 use super::cache::count;
 use super::reads::distinct;
@@ -20,7 +20,7 @@ const OPTIMISTIC_TRIES: u32 = 3;
 impl<R: Row> TableCache<R> {
     /// Adds a row, and returns it as the database stored it, with its generated key and defaults.
     pub fn insert(&self, row: &R) -> Result<Arc<R>> {
-        self.logged("insert", String::new, stored, || only(self.write([Write::Insert(row)])))
+        self.logged("insert", String::new, stored, || only(self.write([RowWrite::Insert(row)])))
     }
 
     /// Replaces the row with this key, and returns it as the database stored it.
@@ -28,12 +28,12 @@ impl<R: Row> TableCache<R> {
     /// # Errors
     /// [`ErrorKind::Conflict`] if the row is gone, or has another version or primary key by now.
     pub fn save(&self, row: &R) -> Result<Arc<R>> {
-        self.logged("save", || key_of(row), stored, || only(self.write([Write::Save(row)])))
+        self.logged("save", || key_of(row), stored, || only(self.write([RowWrite::Save(row)])))
     }
 
     /// Saves the row if its key exists, version check included, and inserts it if not.
     pub fn upsert(&self, row: &R) -> Result<Arc<R>> {
-        self.logged("upsert", || key_of(row), stored, || only(self.write([Write::Upsert(row)])))
+        self.logged("upsert", || key_of(row), stored, || only(self.write([RowWrite::Upsert(row)])))
     }
 
     /// Deletes the row with this key, and says whether there was one.
@@ -42,13 +42,13 @@ impl<R: Row> TableCache<R> {
         R::Key: Borrow<Q>,
     {
         let key = key.to_owned();
-        let run = || Ok(self.write([Write::Remove(&key)])?.removed > 0);
+        let run = || Ok(self.write([RowWrite::Remove(&key)])?.removed > 0);
         self.logged("remove", || format!("{key:?}"), bool::to_string, run)
     }
 
     /// Deletes this row, or fails with [`ErrorKind::Conflict`] if its version has moved on.
     pub fn remove_unchanged(&self, row: &R) -> Result<()> {
-        let run = || self.write([Write::RemoveUnchanged(row)]).map(drop);
+        let run = || self.write([RowWrite::RemoveUnchanged(row)]).map(drop);
         self.logged("remove_unchanged", || key_of(row), done, run)
     }
 
@@ -72,22 +72,22 @@ impl<R: Row> TableCache<R> {
 
     /// [`TableCache::insert`] for several rows: all of them, or none.
     pub fn insert_many(&self, rows: &[R]) -> Result<Vec<Arc<R>>> {
-        self.write_rows("insert_many", rows, Write::Insert)
+        self.write_rows("insert_many", rows, RowWrite::Insert)
     }
 
     /// [`TableCache::save`] for several rows: all of them, or none.
     pub fn save_many(&self, rows: &[R]) -> Result<Vec<Arc<R>>> {
-        self.write_rows("save_many", rows, Write::Save)
+        self.write_rows("save_many", rows, RowWrite::Save)
     }
 
     /// [`TableCache::upsert`] for several rows: all of them, or none.
     pub fn upsert_many(&self, rows: &[R]) -> Result<Vec<Arc<R>>> {
-        self.write_rows("upsert_many", rows, Write::Upsert)
+        self.write_rows("upsert_many", rows, RowWrite::Upsert)
     }
 
     /// Deletes the rows with these keys, all or none, and says how many there were.
     pub fn remove_many(&self, keys: &[R::Key]) -> Result<usize> {
-        let run = || Ok(self.write(keys.iter().map(Write::Remove))?.removed);
+        let run = || Ok(self.write(keys.iter().map(RowWrite::Remove))?.removed);
         self.logged("remove_many", || count(keys, "keys"), usize::to_string, run)
     }
 
@@ -110,7 +110,7 @@ impl<R: Row> TableCache<R> {
         let mut current = self.engine.rows.get(key).filter(|row| row.version().is_some());
         for attempt in 0..OPTIMISTIC_TRIES {
             let Some(row) = current else { break };
-            current = match only(self.write([Write::Save(&edited(&*row, &mut change)?)])) {
+            current = match only(self.write([RowWrite::Save(&edited(&*row, &mut change)?)])) {
                 Err(error) if error.kind() == ErrorKind::Conflict => {
                     error.conflict::<R>().and_then(|conflict| conflict.current().cloned())
                 }
@@ -138,7 +138,7 @@ impl<R: Row> TableCache<R> {
             keys.iter().filter(is_gone).for_each(|key| table.invalidate(key));
             let rows: Vec<_> =
                 current.iter().map(|row| edited(&**row, &mut change)).collect::<Result<_>>()?;
-            Ok(table.apply(rows.iter().map(Write::Save))?.rows)
+            Ok(table.apply(rows.iter().map(RowWrite::Save))?.rows)
         })
     }
 
@@ -146,13 +146,13 @@ impl<R: Row> TableCache<R> {
         &self,
         call: &'static str,
         rows: &'w [R],
-        write: fn(&'w R) -> Write<'w, R>,
+        write: fn(&'w R) -> RowWrite<'w, R>,
     ) -> Result<Vec<Arc<R>>> {
         let run = || Ok(self.write(rows.iter().map(write))?.rows);
         self.logged(call, || count(rows, "rows"), done, run)
     }
 
-    fn write<'w>(&self, writes: impl IntoIterator<Item = Write<'w, R>>) -> Result<Applied<R>> {
+    fn write<'w>(&self, writes: impl IntoIterator<Item = RowWrite<'w, R>>) -> Result<Applied<R>> {
         match &self.engine.parts.batch_writer {
             Some(writer) => self.delegate(&**writer, &[], &Vec::from_iter(writes)),
             None => self.alone(|table| table.apply(writes)),

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::{Arc, Mutex};
 
 use daytank_model::{
-    Result, Row, RowSource, RowWriter, Selection, SourceTransaction, Write, WriteOutcome,
+    Result, Row, RowSource, RowWrite, RowWriter, Selection, SourceTransaction, WriteOutcome,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -37,10 +37,16 @@ pub(crate) struct MockTable {
 
 struct MockTransaction(MockTable, BTreeMap<u32, Option<Item>>);
 
+impl daytank_model::HeapSize for Item {
+    fn heap_size(&self) -> usize {
+        0
+    }
+}
+
 impl Row for Item {
     type Key = u32;
     type IndexValue = u32;
-    const INDEXES: usize = 1;
+    const INDEX_NAMES: &'static [&'static str] = &["group"];
 
     fn key(&self) -> u32 {
         self.id
@@ -135,13 +141,13 @@ impl RowWriter<Item> for MockTable {
     fn write(
         &self,
         open: &mut dyn SourceTransaction,
-        write: Write<'_, Item>,
+        write: RowWrite<'_, Item>,
     ) -> Result<WriteOutcome<Item>> {
         let (id, row) = match write {
-            Write::Insert(row) | Write::Save(row) | Write::Upsert(row) => {
+            RowWrite::Insert(row) | RowWrite::Save(row) | RowWrite::Upsert(row) => {
                 (row.id, Some(row.clone()))
             }
-            Write::Remove(&id) | Write::RemoveUnchanged(&Item { id, .. }) => (id, None),
+            RowWrite::Remove(&id) | RowWrite::RemoveUnchanged(&Item { id, .. }) => (id, None),
         };
         written(open).insert(id, row.clone());
         Ok(row.map_or(WriteOutcome::Removed, |row| WriteOutcome::Stored(Arc::new(row))))

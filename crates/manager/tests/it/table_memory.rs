@@ -17,10 +17,16 @@ struct Endless;
 
 const BY_GROUP: Index<Note, (u32,)> = Index::new("group", |(group,)| group);
 
+impl HeapSize for Note {
+    fn heap_size(&self) -> usize {
+        self.text.heap_size()
+    }
+}
+
 impl Row for Note {
     type Key = u32;
     type IndexValue = u32;
-    const INDEXES: usize = 1;
+    const INDEX_NAMES: &'static [&'static str] = &["group"];
 
     fn key(&self) -> u32 {
         self.id
@@ -28,10 +34,6 @@ impl Row for Note {
 
     fn index_values(&self) -> impl Iterator<Item = u32> {
         std::iter::once(self.id / 4)
-    }
-
-    fn heap_size(&self) -> usize {
-        self.text.heap_size()
     }
 }
 

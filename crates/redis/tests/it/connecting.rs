@@ -38,7 +38,7 @@ fn settings_that_cannot_work_are_refused() {
             (RedisStore::builder(), "no Redis URL"),
             (builder().timeout(Duration::ZERO), "timeout"),
             (builder().url(server.url()), "nodes of one cluster"),
-            (builder().root_certificates(""), "rediss://"),
+            (builder().root_certificates_pem(""), "rediss://"),
         ];
         for (builder, fault) in cases {
             let error = builder.open().unwrap_err();
@@ -61,10 +61,10 @@ fn tls_works_with_a_trusted_certificate_only() {
         "tls-port SPARE_PORT\ntls-auth-clients no\ntls-cert-file {certificate:?}\ntls-key-file {key:?}"
     ));
     let builder = RedisStore::builder().url(format!("rediss://127.0.0.1:{}", server.spare_port()));
-    let store = builder.clone().root_certificates(own.cert.pem()).open().unwrap();
+    let store = builder.clone().root_certificates_pem(own.cert.pem()).open().unwrap();
     put(&*store, "s", "one").unwrap();
     assert_eq!(get(&*store, "s").unwrap().unwrap(), "one");
-    for builder in [builder.clone().root_certificates(stranger.cert.pem()), builder] {
+    for builder in [builder.clone().root_certificates_pem(stranger.cert.pem()), builder] {
         let error = builder.open().unwrap_err();
         assert!(error.to_string().to_lowercase().contains("cert"), "{error}");
     }

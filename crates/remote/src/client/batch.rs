@@ -1,9 +1,10 @@
 use std::any::Any;
+use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
 
 use daytank_manager::{Delegation, TableCache};
-use daytank_model::{Error, ErrorKind, Result, Row, Write};
+use daytank_model::{Error, ErrorKind, Result, Row, RowWrite};
 
 use super::link::Link;
 use super::table::RemoteTable;
@@ -52,27 +53,31 @@ impl Batch {
 
     /// Adds a [`TableCache::insert`].
     pub fn insert<R: Row>(self, table: &TableCache<R>, row: &R) -> Self {
-        self.with(table, Write::Insert(row))
+        self.with(table, RowWrite::Insert(row))
     }
 
     /// Adds a [`TableCache::save`].
     pub fn save<R: Row>(self, table: &TableCache<R>, row: &R) -> Self {
-        self.with(table, Write::Save(row))
+        self.with(table, RowWrite::Save(row))
     }
 
     /// Adds a [`TableCache::upsert`].
     pub fn upsert<R: Row>(self, table: &TableCache<R>, row: &R) -> Self {
-        self.with(table, Write::Upsert(row))
+        self.with(table, RowWrite::Upsert(row))
     }
 
     /// Adds a [`TableCache::remove`].
-    pub fn remove<R: Row>(self, table: &TableCache<R>, key: &R::Key) -> Self {
-        self.with(table, Write::Remove(key))
+    pub fn remove<R, Q>(self, table: &TableCache<R>, key: &Q) -> Self
+    where
+        R: Row<Key: Borrow<Q>>,
+        Q: ToOwned<Owned = R::Key> + ?Sized,
+    {
+        self.with(table, RowWrite::Remove(&key.to_owned()))
     }
 
     /// Adds a [`TableCache::remove_unchanged`].
     pub fn remove_unchanged<R: Row>(self, table: &TableCache<R>, row: &R) -> Self {
-        self.with(table, Write::RemoveUnchanged(row))
+        self.with(table, RowWrite::RemoveUnchanged(row))
     }
 
     /// Sends the writes. The client's caches show them before this returns.
@@ -109,14 +114,14 @@ impl Batch {
         Ok(done)
     }
 
-    fn with<R: Row>(mut self, table: &TableCache<R>, write: Write<'_, R>) -> Self {
+    fn with<R: Row>(mut self, table: &TableCache<R>, write: RowWrite<'_, R>) -> Self {
         if let Err(error) = self.add(table, write) {
             self.steps = Err(error);
         }
         self
     }
 
-    fn add<R: Row>(&mut self, cache: &TableCache<R>, write: Write<'_, R>) -> Result<()> {
+    fn add<R: Row>(&mut self, cache: &TableCache<R>, write: RowWrite<'_, R>) -> Result<()> {
         let steps = self.steps.as_mut().map_err(|error| error.clone())?;
         let misfit = |fault| Error::new(ErrorKind::InvalidArgument, format!("{cache:?} {fault}"));
         let remote = Delegation::writer(cache).and_then(|writer| {

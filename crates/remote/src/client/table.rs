@@ -6,7 +6,7 @@ use std::time::Duration;
 use daytank_manager::{OpenStore, TableParts};
 use daytank_model::{
     BatchWriter, Committed, Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row,
-    RowSource, Selection, Write,
+    RowSource, RowWrite, Selection,
 };
 
 use super::link::Link;
@@ -56,14 +56,14 @@ impl<R: Row> RemoteTable<R> {
     }
 
     /// Adds a write to a batch, and returns this table's position in it.
-    pub(super) fn add(&self, batch: &mut Batch, write: &Write<'_, R>) -> Result<usize> {
+    pub(super) fn add(&self, batch: &mut Batch, write: &RowWrite<'_, R>) -> Result<usize> {
         let pack = |row| self.model.codec.row.pack_all([row]).map(Bytes);
         let (verb, value) = match *write {
-            Write::Insert(row) => (Verb::Insert, pack(row)),
-            Write::Save(row) => (Verb::Save, pack(row)),
-            Write::Upsert(row) => (Verb::Upsert, pack(row)),
-            Write::RemoveUnchanged(row) => (Verb::RemoveUnchanged, pack(row)),
-            Write::Remove(key) => (Verb::Remove, self.model.pack_keys([key])),
+            RowWrite::Insert(row) => (Verb::Insert, pack(row)),
+            RowWrite::Save(row) => (Verb::Save, pack(row)),
+            RowWrite::Upsert(row) => (Verb::Upsert, pack(row)),
+            RowWrite::RemoveUnchanged(row) => (Verb::RemoveUnchanged, pack(row)),
+            RowWrite::Remove(key) => (Verb::Remove, self.model.pack_keys([key])),
         };
         batch.push(&self.model.topic, verb, value?)
     }
@@ -193,7 +193,7 @@ impl<R: Row> BatchWriter<R> for RemoteTable<R> {
         self.model.unpack_rows(&self.bytes(Read::Current(self.model.pack_keys(keys)?))?)
     }
 
-    fn commit(&self, expected: &[Arc<R>], writes: &[Write<'_, R>]) -> Result<Committed<R>> {
+    fn commit(&self, expected: &[Arc<R>], writes: &[RowWrite<'_, R>]) -> Result<Committed<R>> {
         limits::check_batch(writes.len())?;
         let mut batch = Batch::default();
         for row in expected {

@@ -44,27 +44,21 @@ impl RunningServer {
     /// Stops accepting, and waits for the requests under way, up to the server's timeout.
     pub fn shutdown(self) {}
 
-    /// Serves until Ctrl-C or `SIGTERM`, and then shuts down.
-    pub fn run_until_signal(mut self) {
-        let stop = self.stop.clone();
-        self.runtime.spawn(async move {
-            match signal().await {
-                Ok(()) => stop.notify_one(),
-                Err(error) => log::error!("cannot wait for a signal: {error}"),
-            }
-        });
-        self.join();
-    }
-
-    fn join(&mut self) {
-        let _ = self.thread.take().map(JoinHandle::join);
+    /// Serves until Ctrl-C or `SIGTERM`, and then shuts down. It also does if it cannot wait for those.
+    pub fn run_until_signal(self) -> Result<()> {
+        let (sender, outcome) = std::sync::mpsc::channel();
+        self.runtime.spawn(async move { sender.send(signal().await) });
+        let outcome = outcome.recv().map_err(std::io::Error::other).and_then(|outcome| outcome);
+        outcome.map_err(|cause| {
+            Error::with_cause(ErrorKind::Unavailable, "cannot wait for a signal", cause)
+        })
     }
 }
 
 impl Drop for RunningServer {
     fn drop(&mut self) {
         self.stop.notify_one();
-        self.join();
+        let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 

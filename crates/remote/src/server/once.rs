@@ -38,7 +38,7 @@ impl Core {
                 || self.host.begin(),
                 |transaction| {
                     let outcome = Ok(work(transaction)?);
-                    self.record(transaction.source(true), attempt, &outcome)?;
+                    self.record(transaction.untracked_source(), attempt, &outcome)?;
                     outcome
                 },
             )

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use daytank_manager::{Manager, Relay, Standing, TableCache, Transaction};
 use daytank_model::row_codec::Packer;
-use daytank_model::{Committed, Cursor, Error, KeyRange, Outline, Result, Row, Selection, Write};
+use daytank_model::{
+    Committed, Cursor, Error, KeyRange, Outline, Result, Row, RowWrite, Selection,
+};
 use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -233,14 +235,14 @@ impl<R: Row> Writes for TableWrites<'_, R> {
     ) -> Result<()> {
         let Self(Table { relay, model: Model { codec, .. }, .. }, done) = self;
         let write = match verb {
-            Verb::Insert => Write::Insert,
-            Verb::Save => Write::Save,
-            Verb::Upsert => Write::Upsert,
-            Verb::RemoveUnchanged => Write::RemoveUnchanged,
+            Verb::Insert => RowWrite::Insert,
+            Verb::Save => RowWrite::Save,
+            Verb::Upsert => RowWrite::Upsert,
+            Verb::RemoveUnchanged => RowWrite::RemoveUnchanged,
             Verb::Remove => {
                 let keys =
                     values.map(|key| codec.key.unpack_one(key)).collect::<Result<Vec<_>>>()?;
-                return relay.write(transaction, keys.iter().map(Write::Remove).collect(), done);
+                return relay.write(transaction, keys.iter().map(RowWrite::Remove).collect(), done);
             }
             Verb::Expect => {
                 for bytes in values {

@@ -68,7 +68,7 @@ fn a_signal_ends_a_server_cleanly() {
         let bank = sqlite_bank(1);
         let server = Served::by_hand(&bank);
         role.say(&format!("{} {}", std::process::id(), server.running.address()));
-        return server.running.run_until_signal();
+        return server.running.run_until_signal().unwrap();
     }
     let mut child = ChildProcess::spawn("server", "");
     let told = child.hear();

@@ -136,6 +136,14 @@ impl Drop for Proxy {
 }
 
 const LONGEST_PATTERN: usize = 256;
+/// A cut may fall inside a request, which the server then never answers.
+const WAIT_FOR_REPLY: Duration = Duration::from_secs(5);
+
+impl State {
+    fn is_open(&self, link: &Link) -> bool {
+        self.links.iter().any(|open| open.number == link.number)
+    }
+}
 
 impl Shared {
     fn change(&self, change: impl FnOnce(&mut State)) {
@@ -169,7 +177,7 @@ impl Shared {
 
     fn forward_requests(&self, link: &Link) {
         let mut buffer = [0; 16 << 10];
-        let mut recent = Vec::new();
+        let (mut recent, mut was_cut) = (Vec::new(), false);
         let mut wire = Wire::new(&self.requests, &link.server);
         while let Some(bytes) = self.receive(link, &link.client, &mut buffer) {
             // A pattern may straddle two reads, so the end of the last one is kept.
@@ -183,12 +191,18 @@ impl Shared {
             if self.state.lock().cut_pattern.take_if(is_sent).is_some() {
                 // The client is cut first, so that no reply can reach it.
                 let _ = link.client.shutdown(Shutdown::Both);
+                was_cut = true;
             }
             if wire.send(bytes).is_err() {
                 break;
             }
         }
         drop(wire);
+        if was_cut {
+            // An HTTP server drops a request whose sender has gone. Its reply ends the link.
+            let is_open = |state: &mut State| state.is_open(link);
+            self.changed.wait_while_for(&mut self.state.lock(), is_open, WAIT_FOR_REPLY);
+        }
         // The server may still read what it was sent. It then closes, which ends the link.
         let _ = link.server.shutdown(Shutdown::Write);
     }
@@ -215,8 +229,7 @@ impl Shared {
     ) -> Option<&'b [u8]> {
         let length = from.read(buffer).unwrap_or(0);
         self.changed.wait_while(&mut self.state.lock(), |state| {
-            link.number < state.stalled_below
-                && state.links.iter().any(|open| open.number == link.number)
+            link.number < state.stalled_below && state.is_open(link)
         });
         (length > 0).then(|| &buffer[..length])
     }

@@ -3,6 +3,8 @@
 //! The state holds a checkpoint: a recent [`Position`], from which a new reader finds the open
 //! transactions without reading the whole log.
 
+use std::time::Duration;
+
 use daytank_model::{Error, ErrorKind, Result};
 use diesel::MariadbConnection as Conn;
 use diesel::mariadb::Mariadb;
@@ -18,6 +20,17 @@ pub(super) const EPOCH: &str = "cuts + (SELECT writer FROM __daytank_changes_v1 
 
 /// Housekeeping gives way to whoever holds a lock.
 const NO_WAIT: &str = "SET STATEMENT innodb_lock_wait_timeout = 0 FOR";
+
+/// A run is known by the second in which it began, and its ticks count up from that second. Two
+/// runs can begin in the same one, so a run has no name until it has outlived it.
+const NAME_RUN: &str = "SET @daytank_run = (\
+    SELECT concat_ws(' ', unix_timestamp() - CAST(variable_value AS SIGNED), \
+      hex(@@hostname), @@port, hex(database()), (SELECT hex(variable_value = 'ON') \
+      FROM information_schema.global_variables WHERE variable_name = 'WSREP_ON'), '.') \
+    FROM information_schema.global_status WHERE variable_name = 'UPTIME' AND variable_value <> '0')";
+
+/// The waits before each try at naming a run. Together they exceed a second.
+const NAMING_PAUSES_MS: [u64; 6] = [0, 250, 250, 250, 250, 250];
 
 pub(super) struct Server {
     pub(super) tick: i64,
@@ -40,15 +53,13 @@ impl Server {
         let sql = format!("SELECT {TICK}, CAST(@daytank_run AS CHAR), @@gtid_slave_pos");
         let sql = Sql::<Mariadb>::new(sql);
         let mut found: Option<(i64, Option<String>, String)> = sql.first(conn)?;
-        if !matches!(found, Some((_, Some(_), _))) {
-            // A connection does not outlive the run, so this slower question is asked once.
-            let note = Sql::<Mariadb>::new(
-                "SET @daytank_run = (SELECT concat_ws(' ', unix_timestamp() - CAST(variable_value AS SIGNED), \
-                   hex(@@hostname), @@port, hex(database()), (SELECT hex(variable_value = 'ON') \
-                   FROM information_schema.global_variables WHERE variable_name = 'WSREP_ON'), '.') \
-                 FROM information_schema.global_status WHERE variable_name = 'UPTIME')",
-            );
-            note.unprepared().execute(conn)?;
+        // A connection does not outlive the run, so the slower question is asked once.
+        for pause in NAMING_PAUSES_MS {
+            if matches!(found, Some((_, Some(_), _))) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(pause));
+            Sql::<Mariadb>::new(NAME_RUN).unprepared().execute(conn)?;
             found = sql.first(conn)?;
         }
         let Some((tick, Some(run), replicated)) = found else {

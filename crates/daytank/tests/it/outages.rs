@@ -14,6 +14,7 @@ const SHORT: Duration = Duration::from_secs(2);
 
 fn on_a_server(test: impl Fn(&Bank)) {
     for backend in backends().into_iter().filter(|&backend| backend != Backend::Sqlite) {
+        println!("on {backend:?}");
         test(&Bank::on(TestDatabase::new(backend), 6));
     }
 }
@@ -135,9 +136,7 @@ fn a_restarted_server_is_found_again() {
         table.update(&2, |row| row.amount = 0).unwrap();
         cache.sync().unwrap();
         bank.check(&table);
-        assert!(
-            table.wait_loaded(HOUR).unwrap() && table.stats().rows_loaded >= 12,
-            "it did not reload"
-        );
+        assert!(table.wait_loaded(HOUR).unwrap());
+        assert!(table.stats().rows_loaded >= 12, "it did not reload: {:?}", table.stats());
     });
 }

@@ -27,8 +27,8 @@ pub struct Args {
     /// Threads that read at once.
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
     threads: u32,
-    /// Reads by each thread in each round.
-    #[arg(long, default_value_t = 3_000_000, value_parser = clap::value_parser!(u32).range(1..))]
+    /// Timed reads by each thread in each round.
+    #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u32).range(1..))]
     reads: u32,
 }
 
@@ -87,7 +87,7 @@ pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
         ],
     )?;
     ensure_agreement(&samples, |sample| sample.total_amount)?;
-    let reads = u64::from(options.rounds) * u64::from(args.threads) * u64::from(args.reads);
+    let reads = 2 * u64::from(options.rounds) * u64::from(args.threads) * u64::from(args.reads);
     for hits in [unbounded.stats().hits, bounded.stats().hits] {
         ensure!(hits == reads, "a table counted {hits} hits in {reads} reads");
     }
@@ -126,12 +126,21 @@ fn read(
     get: impl Fn(&i64) -> Result<Option<Arc<Position>>> + Sync,
 ) -> Result<Sample> {
     let ready = Barrier::new(keys_by_thread.len());
-    let work = |keys: &[i64]| -> Result<_> {
-        ready.wait();
-        let (start, mut total) = (Instant::now(), 0);
+    let pass = |keys: &[i64]| -> Result<u64> {
+        let mut total = 0;
         for key in keys {
             total += get(key)?.context("a row is not held")?.amount as u64;
         }
+        Ok(total)
+    };
+    let work = |keys: &[i64]| -> Result<_> {
+        // Without an untimed pass, a side would find its rows in the processor's cache only if the
+        // side before it had read the same ones. A failure still has to reach the barrier.
+        let warmed = pass(keys);
+        ready.wait();
+        warmed?;
+        let start = Instant::now();
+        let total = pass(keys)?;
         Ok((start, Instant::now(), total))
     };
     let runs =

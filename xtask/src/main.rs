@@ -4,6 +4,7 @@
 
 mod benches;
 mod cargo;
+mod compile_errors;
 mod layers;
 mod package;
 mod project;
@@ -24,7 +25,7 @@ use clap::Parser;
 enum Command {
     /// Generate a SQLite table, and show how each loading strategy starts and reads.
     Demo(benches::Args),
-    /// Run the tests on every database found, and the README's program.
+    /// Run the tests on every database found, the README's program and the derive's compile errors.
     Test(test::Args),
     /// Check the format, the lints, the API docs and the direction of dependencies between crates.
     Tidy,

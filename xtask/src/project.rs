@@ -37,9 +37,14 @@ impl Project {
         let path = |name| folder.path().join(name);
         fs::write(path("Cargo.toml"), format!("{MANIFEST_START}\n{dependencies}"))?;
         fs::create_dir(path("src"))?;
-        fs::write(path("src/main.rs"), program)?;
         fs::copy(cargo::root().join("Cargo.lock"), path("Cargo.lock"))?;
-        Ok(Self { folder, target_folder: workspace.target_folder.clone() })
+        let project = Self { folder, target_folder: workspace.target_folder.clone() };
+        project.set_program(program)?;
+        Ok(project)
+    }
+
+    pub(crate) fn set_program(&self, program: &str) -> Result<()> {
+        Ok(fs::write(self.folder.path().join("src/main.rs"), program)?)
     }
 
     /// Cargo in this project's folder, with arguments separated by spaces.

@@ -13,9 +13,12 @@ const SOURCE: &str = r#"path = "../daytank/crates/daytank""#;
 
 /// Runs the first program on the crates in the checkout.
 pub(crate) fn run_first_program(workspace: &Workspace) -> Result<()> {
-    let source = project::path_key(&cargo::root().join("crates/daytank"));
-    let project = first_program(workspace, &source, "")?;
+    let project = on_checkout(workspace)?;
     cargo::run(&mut project.cargo("run")).context("running the README's first program")
+}
+
+pub(crate) fn on_checkout(workspace: &Workspace) -> Result<Project> {
+    first_program(workspace, &project::path_key(&cargo::root().join("crates/daytank")), "")
 }
 
 /// A project of the first `toml` and `rust` blocks. `source` is the keys that say where Daytank comes

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 
 use crate::services::SERVICES;
 use crate::workspace::{HEAVY_PEER, MICROBENCHMARKS, Workspace};
-use crate::{cargo, readme};
+use crate::{cargo, compile_errors, readme};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -44,6 +44,7 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         cargo::run(&mut cargo::command(&format!("test {selection}")))?;
     }
     readme::run_first_program(&workspace)?;
+    compile_errors::check(&workspace)?;
 
     println!("All tests that ran passed.");
     for skip in skipped {

@@ -454,8 +454,3 @@ fn sqlite_dates_read_as_diesel_reads_them() {
         Daytank::open(db.url()).unwrap().table::<Time>().build().unwrap().get_all().unwrap();
     assert_eq!(Vec::from_iter(cached.iter().map(|row| &**row)), Vec::from_iter(&plain));
 }
-
-#[test]
-fn wrong_models_get_readable_compile_errors() {
-    trybuild::TestCases::new().compile_fail("tests/ui/*.rs");
-}

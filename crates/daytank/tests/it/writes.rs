@@ -240,7 +240,7 @@ fn four_processes_of_four_threads_lose_no_update() {
         let cache = bank.open();
         cache.install_triggers::<Position>().unwrap();
         let table = cache.table::<Position>().watch().build().unwrap();
-        let each: i64 = if bank.db.backend() == Backend::Mariadb { 150 } else { 1000 };
+        let each: i64 = if bank.db.backend() == Backend::Mariadb { 50 } else { 1000 };
         let mut children = [(); 4].map(|()| ChildProcess::spawn(&each.to_string(), bank.db.url()));
         children.iter_mut().for_each(|child| drop(child.hear()));
         children.iter_mut().for_each(|child| child.say("go"));

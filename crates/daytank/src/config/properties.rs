@@ -45,7 +45,9 @@ fn replacement(key: &str) -> Option<&'static str> {
         "loadFactor" => "the map grows by itself, from `initialCapacity`",
         _ if key == "driver" || (is_class && names(&["driver"])) => "`url` chooses the database",
         _ if !is_class => return None,
-        _ if names(&["print", "stat"]) => "name a `printer` in a TOML file, or pass one to `print`",
+        _ if names(&["print", "stat"]) => {
+            "name a `printer` in a TOML file, or pass one to `print_stats_with`"
+        }
         _ if names(&["dao", "stor", "persist"]) => {
             "name a `store` in a TOML file, or pass one to the set's builder"
         }

@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 use daytank::{Daytank, Loading, TableCache};
 use daytank_testkit::Backend;
 
+use crate::benchmarks::restart::shut_down_and_change;
 use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe, digest};
 use crate::report::rounded;
-use crate::restart::shut_down_and_change;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

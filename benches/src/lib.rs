@@ -1,39 +1,26 @@
-//! Daytank's benchmarks, its demo and the data they run on.
+//! The programs that measure and try Daytank.
 //!
-//! A benchmark is one module with a clap `Args` and a `run` that returns a [`report::Report`], and
-//! one variant of [`Benchmark`]. One that needs another cache is behind the `peers` feature.
+//! | Folder | Command | Gives |
+//! |---|---|---|
+//! | `benchmarks` | `bench` | Figures, against their bars |
+//! | `experiment` | `experiment` | A report that compares the loading strategies |
+//! | `scenario` | `scenario` | A report on a server and its clients |
+//! | `torture` | `torture` | A verdict on the promises, under faults |
+//! | `support` | | The data, timing and reports that those share |
 
-pub mod accounts;
-pub mod child;
-#[cfg(feature = "peers")]
-mod coherence;
-pub mod connection;
-pub mod data;
+mod benchmarks;
 mod demo;
 mod experiment;
 mod gen_data;
-mod growth;
-#[cfg(feature = "peers")]
-mod hits;
-mod load;
-mod objects;
-pub mod progress;
-#[cfg(feature = "remote")]
-mod remote;
-pub mod report;
-mod restart;
-pub mod results;
-pub mod rounds;
 #[cfg(feature = "remote")]
 mod scenario;
+mod support;
 #[cfg(all(unix, feature = "remote"))]
 mod torture;
-#[cfg(feature = "peers")]
-mod traces;
-pub mod zipf;
 
 use anyhow::Result;
-use daytank_testkit::Backend;
+pub use benchmarks::{Benchmark, Options};
+pub use support::{accounts, child, connection, data, progress, report, results, rounds, zipf};
 
 /// The command line.
 #[derive(Debug, clap::Parser)]
@@ -60,10 +47,10 @@ pub enum Command {
     /// The server of `bench remote`.
     #[cfg(feature = "remote")]
     #[command(hide = true)]
-    RemoteServer(remote::ServerArgs),
+    RemoteServer(benchmarks::remote::ServerArgs),
     /// One side of `bench growth`.
     #[command(hide = true)]
-    GrowthSide(growth::SideArgs),
+    GrowthSide(benchmarks::growth::SideArgs),
     /// Run a server and client processes as scenario files say, and check that no update is lost.
     #[cfg(feature = "remote")]
     Scenario(scenario::Args),
@@ -73,11 +60,11 @@ pub enum Command {
     ScenarioClient,
     /// One side of `bench load` or `bench restart`.
     #[command(hide = true)]
-    LoadSide(load::SideArgs),
+    LoadSide(benchmarks::load::SideArgs),
     /// The writer of `bench coherence`.
     #[cfg(feature = "peers")]
     #[command(hide = true)]
-    PacedWriter(coherence::writer::PacedArgs),
+    PacedWriter(benchmarks::coherence::writer::PacedArgs),
     /// Read and write from many processes under faults, and check the history against the promises.
     #[cfg(all(unix, feature = "remote"))]
     Torture(torture::Args),
@@ -85,45 +72,6 @@ pub enum Command {
     #[cfg(all(unix, feature = "remote"))]
     #[command(hide = true)]
     TortureWorker(torture::worker::Args),
-}
-
-/// The benchmarks.
-#[derive(Debug, clap::Subcommand)]
-pub enum Benchmark {
-    /// Start-up time and peak memory, against a plain Diesel load.
-    Load(data::Recipe),
-    /// The time and memory that a row takes to preload, at ten times the rows.
-    Growth(data::Recipe),
-    /// Reads of rows in memory, against dashmap, quick_cache and moka.
-    #[cfg(feature = "peers")]
-    Hits(hits::Args),
-    /// Staleness and database reads under outside writes, against moka with a time to live.
-    #[cfg(feature = "peers")]
-    Coherence(coherence::Args),
-    /// The object cache with ten times its memory budget, against a plain LRU and foyer.
-    Objects(objects::Args),
-    /// A client's reads and writes, with its near cache and without.
-    #[cfg(feature = "remote")]
-    Remote(remote::Args),
-    /// Start-up time from a snapshot, against a plain Diesel load.
-    Restart(data::Recipe),
-    /// Hit ratios of the default table policy, LRU, quick_cache and moka.
-    #[cfg(feature = "peers")]
-    Traces(traces::Args),
-}
-
-/// The options of every benchmark.
-#[derive(Debug, clap::Args)]
-pub struct Options {
-    /// The database to run on, as a throwaway instance: sqlite, postgres or mariadb.
-    #[arg(long, global = true, default_value_t = Backend::Sqlite)]
-    pub backend: Backend,
-    /// How many times each side is measured. The median counts.
-    #[arg(long, global = true, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
-    pub rounds: u32,
-    /// End the output with the figures as one line of JSON.
-    #[arg(long, global = true)]
-    pub json: bool,
 }
 
 impl Command {
@@ -149,25 +97,6 @@ impl Command {
             Command::Torture(args) => torture::run(&args),
             #[cfg(all(unix, feature = "remote"))]
             Command::TortureWorker(args) => args.run(),
-        }
-    }
-}
-
-impl Benchmark {
-    fn run(self, options: &Options) -> Result<report::Report> {
-        match self {
-            Benchmark::Load(recipe) => load::run(recipe, options),
-            Benchmark::Growth(recipe) => growth::run(recipe, options),
-            #[cfg(feature = "peers")]
-            Benchmark::Hits(args) => hits::run(&args, options),
-            #[cfg(feature = "peers")]
-            Benchmark::Coherence(args) => coherence::run(&args, options),
-            #[cfg(feature = "remote")]
-            Benchmark::Remote(args) => remote::run(&args, options),
-            Benchmark::Restart(recipe) => restart::run(recipe, options),
-            Benchmark::Objects(args) => objects::run(&args, options),
-            #[cfg(feature = "peers")]
-            Benchmark::Traces(args) => traces::run(&args, options),
         }
     }
 }

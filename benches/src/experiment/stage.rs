@@ -10,8 +10,8 @@ use tempfile::TempDir;
 
 use super::Args;
 use super::job::SNAPSHOTS;
+use crate::benchmarks::restart::shut_down_and_change;
 use crate::data::{self, Expected, Model, POSITIONS, Position, TABLES, Table, for_each_model};
-use crate::restart::shut_down_and_change;
 
 pub(super) struct Stage {
     /// Leads through the proxy, if there is one. Preparations go around it.

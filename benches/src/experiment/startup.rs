@@ -8,9 +8,9 @@ use clap::ValueEnum;
 use super::job::{Job, Readings};
 use super::reader::{Reader, Source};
 use super::{Design, Sizes, Strategy, Trial, counted};
+use crate::benchmarks::restart::CHANGE_EVERY;
 use crate::child::peak_rss;
 use crate::data::{Model, for_each_model};
-use crate::restart::CHANGE_EVERY;
 use crate::results::{Chart, Quantity, Section};
 
 pub(super) const DESIGN: Design = Design {

@@ -5,11 +5,13 @@ mod codec;
 mod feed;
 mod printer;
 mod source;
+mod store;
 
 pub use self::codec::check_codec;
 pub use self::feed::check_change_feed;
 pub use self::printer::check_printer;
 pub use self::source::check_row_source;
+pub use self::store::check_object_store;
 use crate::{Error, ErrorKind, Result};
 
 fn ensure(holds: bool, rule: &str) -> Result<()> {

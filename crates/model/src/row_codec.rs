@@ -6,35 +6,16 @@
 //! values, tagged enums or skipped fields.
 
 use std::any::{Any, type_name};
-use std::fmt;
 
 use bincode::config::standard;
 use bincode::{BorrowDecode, Encode};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, DeserializeSeed};
 
-use crate::{Bounded, Error, ErrorKind, Result, Row};
-
-/// Encodes and decodes the rows, keys and index values of one model.
-#[non_exhaustive]
-pub struct RowCodec<R: Row> {
-    /// The name and type of each field. Bytes written under another layout must not be decoded.
-    pub layout: String,
-    /// For whole rows.
-    pub row: Packer<R>,
-    /// For keys.
-    pub key: Packer<R::Key>,
-    /// For index values.
-    pub index_value: Packer<R::IndexValue>,
-}
-
-/// The two directions of one type's encoding.
-pub struct Packer<T> {
-    /// Appends a value's bytes.
-    pub pack: fn(&T, &mut Vec<u8>) -> Result<()>,
-    /// Takes one value off the front of some bytes.
-    pub unpack: fn(&mut &[u8]) -> Result<T>,
-}
+pub use crate::encoding::Packer;
+use crate::encoding::undecodable;
+pub use crate::table::RowCodec;
+use crate::{Bounded, Error, ErrorKind, Result};
 
 /// A field type that can be encoded: any with serde's traits and `PartialEq`. `M` is unused. It lets the derive
 /// name this bound for a type that may not meet it.
@@ -44,46 +25,6 @@ pub trait Pack<M = ()>: Sized {
     fn pack(&self, out: &mut Vec<u8>) -> Result<()>;
     /// See [`Packer::unpack`].
     fn unpack(input: &mut &[u8]) -> Result<Self>;
-}
-
-impl<R: Row> RowCodec<R> {
-    /// A codec from its parts.
-    pub fn new(
-        layout: String,
-        row: Packer<R>,
-        key: Packer<R::Key>,
-        index_value: Packer<R::IndexValue>,
-    ) -> Self {
-        Self { layout, row, key, index_value }
-    }
-}
-
-impl<T> Packer<T> {
-    /// The bytes of several values, one after another.
-    pub fn pack_all<'a>(&self, values: impl IntoIterator<Item = &'a T>) -> Result<Vec<u8>>
-    where
-        T: 'a,
-    {
-        let mut bytes = Vec::new();
-        values.into_iter().try_for_each(|value| (self.pack)(value, &mut bytes)).map(|()| bytes)
-    }
-
-    /// The reverse of [`Packer::pack_all`]. It ends after an error.
-    pub fn unpack_all<'a>(
-        &self,
-        mut bytes: &'a [u8],
-    ) -> impl Iterator<Item = Result<T>> + use<'a, T> {
-        let unpack = self.unpack;
-        std::iter::from_fn(move || {
-            (!bytes.is_empty()).then(|| unpack(&mut bytes).inspect_err(|_| bytes = &[]))
-        })
-    }
-
-    /// The one value that fills these bytes.
-    pub fn unpack_one(&self, mut bytes: &[u8]) -> Result<T> {
-        let value = (self.unpack)(&mut bytes)?;
-        if bytes.is_empty() { Ok(value) } else { Err(undecodable::<T>()) }
-    }
 }
 
 /// Lists the types with a direct encoding, each with the bincode value that it is sent as and the
@@ -200,21 +141,4 @@ fn take<'a, T: BorrowDecode<'a, ()>>(input: &mut &'a [u8]) -> Result<T> {
 #[cold]
 fn unencodable<T>() -> Error {
     Error::new(ErrorKind::Encoding, format!("a {} cannot be encoded", type_name::<T>()))
-}
-
-#[cold]
-fn undecodable<T>() -> Error {
-    Error::new(ErrorKind::Encoding, format!("the bytes are not a {}", type_name::<T>()))
-}
-
-impl<R: Row> fmt::Debug for RowCodec<R> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RowCodec").field("layout", &self.layout).finish_non_exhaustive()
-    }
-}
-
-impl<T> fmt::Debug for Packer<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Packer<{}>", type_name::<T>())
-    }
 }

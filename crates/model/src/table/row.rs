@@ -1,8 +1,8 @@
-use std::fmt::Debug;
+use std::fmt::{self, Debug};
 use std::hash::Hash;
 
 use crate::HeapSize;
-use crate::row_codec::RowCodec;
+use crate::encoding::Packer;
 
 /// A row as the table engine sees it. `#[derive(Cached)]` implements this.
 ///
@@ -50,3 +50,34 @@ pub trait Row: HeapSize + Send + Sync + Sized + 'static {
 
 /// A row's key and index values, without the rest of it.
 pub type Outline<R> = (<R as Row>::Key, Vec<<R as Row>::IndexValue>);
+
+/// Encodes and decodes the rows, keys and index values of one model.
+#[non_exhaustive]
+pub struct RowCodec<R: Row> {
+    /// The name and type of each field. Bytes written under another layout must not be decoded.
+    pub layout: String,
+    /// For whole rows.
+    pub row: Packer<R>,
+    /// For keys.
+    pub key: Packer<R::Key>,
+    /// For index values.
+    pub index_value: Packer<R::IndexValue>,
+}
+
+impl<R: Row> RowCodec<R> {
+    /// A codec from its parts.
+    pub fn new(
+        layout: String,
+        row: Packer<R>,
+        key: Packer<R::Key>,
+        index_value: Packer<R::IndexValue>,
+    ) -> Self {
+        Self { layout, row, key, index_value }
+    }
+}
+
+impl<R: Row> fmt::Debug for RowCodec<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RowCodec").field("layout", &self.layout).finish_non_exhaustive()
+    }
+}

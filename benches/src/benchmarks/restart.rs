@@ -6,9 +6,9 @@ use anyhow::{Context, Result, ensure};
 use daytank::{Daytank, Loading};
 
 use crate::Options;
+use crate::benchmarks::load::compare;
 use crate::connection::AnyConnection;
 use crate::data::{self, Model, POSITIONS, Position, Recipe};
-use crate::load::compare;
 use crate::report::{Report, Target};
 use crate::rounds::median;
 

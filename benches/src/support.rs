@@ -1,0 +1,11 @@
+//! The data, timing and reports that the commands share.
+
+pub mod accounts;
+pub mod child;
+pub mod connection;
+pub mod data;
+pub mod progress;
+pub mod report;
+pub mod results;
+pub mod rounds;
+pub mod zipf;

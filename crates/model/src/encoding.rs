@@ -1,0 +1,10 @@
+//! Values as bytes.
+
+mod bounded;
+mod codec;
+mod packer;
+
+pub use bounded::Bounded;
+pub use codec::Codec;
+pub use packer::Packer;
+pub(crate) use packer::undecodable;

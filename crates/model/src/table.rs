@@ -1,0 +1,17 @@
+//! Rows, and the traits through which a table cache reads, writes and follows them.
+
+mod bulk_allocation;
+mod feed;
+mod index;
+mod receipts;
+mod row;
+mod source;
+mod write;
+
+pub use bulk_allocation::share_rows;
+pub use feed::{ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
+pub use index::{Either, Index, IndexPart, Lookup, NoIndex};
+pub use receipts::Receipts;
+pub use row::{Outline, Row, RowCodec};
+pub use source::{KeyRange, RowSource, Selection};
+pub use write::{BatchWriter, Committed, RowWrite, RowWriter, SourceTransaction, WriteOutcome};

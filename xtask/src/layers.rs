@@ -60,6 +60,7 @@ fn upward_and_sideways_dependencies_are_faults() {
         faults(&Package {
             name: name.into(),
             is_published: true,
+            library: None,
             features: Vec::new(),
             dependencies,
         })

@@ -5,6 +5,7 @@
 mod benches;
 mod cargo;
 mod compile_errors;
+mod cycles;
 mod layers;
 mod package;
 mod project;
@@ -19,6 +20,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::workspace::Workspace;
+
 /// The commands for working on Daytank.
 #[derive(Debug, Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -27,8 +30,10 @@ enum Command {
     Demo(benches::Args),
     /// Run the tests on every database found, the README's program and the derive's compile errors.
     Test(test::Args),
-    /// Check the format, the lints, the API docs and the direction of dependencies between crates.
+    /// Check the format, the lints, the API docs and the direction of imports.
     Tidy,
+    /// Check only that no modules of a library import each other, which takes no build.
+    Cycles,
     /// Package the libraries, and use the packages as somebody outside the checkout would.
     Package(package::Args),
     /// Run a benchmark, and compare its figures with their bars.
@@ -48,6 +53,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => benches::run("demo", &args),
         Command::Test(args) => test::run(&args),
         Command::Tidy => tidy::run(),
+        Command::Cycles => Workspace::read().and_then(|workspace| cycles::check(&workspace)),
         Command::Package(args) => package::run(&args),
         Command::Bench(args) => benches::run("bench", &args),
         Command::Experiment(args) => benches::run("experiment", &args),

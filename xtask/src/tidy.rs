@@ -4,12 +4,13 @@ use anyhow::{Result, ensure};
 
 use crate::services::SERVICES;
 use crate::workspace::Workspace;
-use crate::{cargo, layers};
+use crate::{cargo, cycles, layers};
 
 pub(crate) fn run() -> Result<()> {
     let workspace = Workspace::read()?;
     let faults: Vec<_> = workspace.packages.iter().flat_map(layers::faults).collect();
     ensure!(faults.is_empty(), "dependencies run the wrong way:\n{}", faults.join("\n"));
+    cycles::check(&workspace)?;
     cargo::run(&mut cargo::command("fmt --all --check"))?;
 
     let mut left_out = Vec::new();

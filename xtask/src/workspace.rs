@@ -24,6 +24,8 @@ pub(crate) struct Workspace {
 pub(crate) struct Package {
     pub(crate) name: String,
     pub(crate) is_published: bool,
+    /// The root file of its library, if it has one.
+    pub(crate) library: Option<PathBuf>,
     pub(crate) features: Vec<String>,
     /// What the package itself depends on. What only its tests use is left out.
     pub(crate) dependencies: Vec<String>,
@@ -62,9 +64,13 @@ impl Workspace {
         let packages = metadata["packages"].as_array()?.iter().map(|package| {
             let dependencies = package["dependencies"].as_array()?.iter();
             let dependencies = dependencies.filter(|dependency| dependency["kind"] != "dev");
+            let is_library =
+                |target: &&Value| matches!(target["kind"][0].as_str(), Some("lib" | "proc-macro"));
+            let library = package["targets"].as_array()?.iter().find(is_library);
             Some(Package {
                 name: name(package)?,
                 is_published: package["publish"].is_null(),
+                library: library.and_then(|target| target["src_path"].as_str()).map(Into::into),
                 features: package["features"].as_object()?.keys().cloned().collect(),
                 dependencies: dependencies.map(name).collect::<Option<_>>()?,
             })

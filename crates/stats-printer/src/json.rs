@@ -41,7 +41,7 @@ impl Printer for JsonPrinter {
         let objects: Value = statistics.objects.iter().map(|set| self.objects(set)).collect();
         let tables: Value = statistics.tables.iter().map(table).collect();
         let report = json!({ "objects": objects, "tables": tables, "version": 1 });
-        crate::buffered(out, |out| writeln!(out, "{report}"))
+        crate::output::buffered(out, |out| writeln!(out, "{report}"))
     }
 
     fn lists_keys(&self) -> bool {

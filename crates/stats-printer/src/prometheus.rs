@@ -27,7 +27,7 @@ impl Printer for PrometheusPrinter {
             }
         }
         let sets = labelled("set", &statistics.objects, |set| &set.name);
-        crate::buffered(out, |out| {
+        crate::output::buffered(out, |out| {
             families(out, "table", figures::TABLE, &tables)?;
             families(out, "statement", figures::STATEMENT, &statements)?;
             families(out, "objects", figures::OBJECTS, &sets)

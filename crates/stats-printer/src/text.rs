@@ -44,7 +44,7 @@ impl Printer for TextPrinter {
             }
             writeln!(out, "{}{kind} {}", std::mem::replace(&mut gap, "\n"), one_line(name))
         };
-        crate::buffered(out, |out| {
+        crate::output::buffered(out, |out| {
             for stats in tables {
                 heading(out, "Table", &stats.name)?;
                 table(stats, out)?;

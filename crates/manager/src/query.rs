@@ -219,9 +219,7 @@ impl Results {
         let ticket = self.shared.registry.now();
         let (mut rows, names) = self.meter.timed(StatementKind::Query, &query)?;
         self.meter.totals.rows_loaded.add(rows.len());
-        let is_new = |name| !self.tables.lock().contains_key(name);
-        let starts_watching = self.settings.max_staleness.is_some() && names.iter().any(is_new);
-        let tables = names.iter().map(|name| self.dependency(name)).collect::<Result<Vec<_>>>()?;
+        let (tables, starts_watching) = self.dependencies(&names)?;
         if starts_watching {
             // These rows are older than the new table's cursor.
             return self.load(key, query);

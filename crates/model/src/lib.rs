@@ -33,7 +33,7 @@ pub use stats::{
     KeyStats, ObjectStats, Printer, StatementKind, StatementStats, Statistics, TableStats,
 };
 pub use table::{
-    BatchWriter, ChangeFeed, Committed, Cursor, Either, FeedStatus, Index, IndexPart, KeyFeed,
-    KeyRange, Lookup, NoIndex, Outline, Receipts, Row, RowSource, RowWrite, RowWriter, Selection,
-    SourceTransaction, Subscription, WriteOutcome, share_rows,
+    ANY_TABLE, BatchWriter, ChangeFeed, Committed, Cursor, Either, FeedStatus, Index, IndexPart,
+    KeyFeed, KeyRange, Lookup, NoIndex, Outline, Receipts, Row, RowSource, RowWrite, RowWriter,
+    Selection, SourceTransaction, Subscription, WriteOutcome, share_rows,
 };

@@ -9,7 +9,7 @@ mod source;
 mod write;
 
 pub use bulk_allocation::share_rows;
-pub use feed::{ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
+pub use feed::{ANY_TABLE, ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
 pub use index::{Either, Index, IndexPart, Lookup, NoIndex};
 pub use receipts::Receipts;
 pub use row::{Outline, Row, RowCodec};

@@ -28,6 +28,18 @@ pub(crate) trait Watcher: Send + Sync {
     }
     /// Drops everything, because the feed cannot say what changed.
     fn restart(&self);
+    /// Drops everything, as it will soon have to again, so that a preload would be wasted.
+    fn empty(&self) {
+        self.restart();
+    }
+    /// Why what it holds can change unseen, beyond what the feed says of its topic.
+    fn blind_spot(&self) -> Option<String> {
+        None
+    }
+    /// Whether the user has said how long to keep what can change unseen.
+    fn has_time_to_live(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) struct Follower {
@@ -89,6 +101,11 @@ impl Follower {
     pub(crate) fn ask(&self, topic: &str, cursor: Option<Cursor>) -> Result<FeedStatus> {
         match self.core()?.feed.poll(&[Subscription::new(topic, cursor)])?.pop() {
             Some(FeedStatus::ChangedKeys(to, _)) => Ok(FeedStatus::Changed(to)),
+            Some(FeedStatus::Incomplete(logged, _)) => Ok(match *logged {
+                FeedStatus::Unchanged(to) | FeedStatus::Changed(to) => FeedStatus::Restarted(to),
+                FeedStatus::ChangedKeys(to, _) => FeedStatus::Restarted(to),
+                other => other,
+            }),
             status => status.ok_or_else(unanswered),
         }
     }
@@ -132,7 +149,9 @@ impl Follower {
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
-        self.core.as_ref().map_or(Ok(()), |core| core.sync())
+        let Some(core) = &self.core else { return Ok(()) };
+        core.living().iter().for_each(|watcher| watcher.lease().end_blind_period());
+        core.sync()
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -224,6 +243,11 @@ fn advance(
     began: Moment,
 ) -> Result<()> {
     let lease = watcher.lease();
+    let (status, blind_spot) = match status {
+        FeedStatus::Incomplete(logged, reason) => (*logged, Some(reason)),
+        status => (status, watcher.blind_spot()),
+    };
+    let is_new = from.is_none() || matches!(status, FeedStatus::Restarted(_));
     let cursor = match (status, from) {
         (FeedStatus::Unchanged(to), Some(_)) => to,
         (FeedStatus::Changed(to), Some(from)) => watcher.apply(&from, &to).map(|()| to)?,
@@ -250,8 +274,32 @@ fn advance(
         }
         _ => return Err(unanswered()),
     };
-    lease.renew(cursor, began);
+    let confirmed = match blind_spot {
+        Some(reason) => bound_blind_spot(watcher, reason, began, is_new),
+        None => {
+            lease.clear_blind_spot();
+            began
+        }
+    };
+    lease.renew(cursor, confirmed);
     Ok(())
+}
+
+/// No poll can confirm what the feed does not see. Such a cache is emptied before its bound is up,
+/// and counts as confirmed only then. Returns that moment.
+fn bound_blind_spot(watcher: &dyn Watcher, reason: String, began: Moment, is_new: bool) -> Moment {
+    let (lease, has_own_limit) = (watcher.lease(), watcher.has_time_to_live());
+    let bound = lease.max_staleness().unwrap_or_default();
+    if lease.blind_spot().as_ref() != Some(&reason) && !has_own_limit {
+        log::warn!("{reason}, so answers are kept for {bound:?} at most");
+    }
+    let period = if has_own_limit { Duration::MAX } else { bound / 4 * 3 };
+    match lease.continue_blind_period(reason, began, if is_new { Duration::ZERO } else { period }) {
+        Some(start) if !has_own_limit => return start,
+        None if !is_new => watcher.empty(),
+        _ => {}
+    }
+    began
 }
 
 fn report(watcher: &dyn Watcher, problem: Error) {

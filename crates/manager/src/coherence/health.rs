@@ -10,16 +10,22 @@ pub struct Health {
     current: bool,
     lag: Duration,
     problem: Option<Error>,
+    blind_spots: Vec<String>,
 }
 
 impl Health {
     pub(super) fn of<'a>(leases: impl Iterator<Item = &'a Lease>) -> Self {
-        let well = Self { current: true, lag: Duration::ZERO, problem: None };
-        leases.fold(well, |health, lease| Self {
-            current: health.current && lease.is_live(),
-            lag: health.lag.max(lease.lag().unwrap_or_default()),
-            problem: health.problem.or(lease.standing().problem),
-        })
+        let mut health =
+            Self { current: true, lag: Duration::ZERO, problem: None, blind_spots: Vec::new() };
+        for lease in leases {
+            health.current &= lease.is_live();
+            health.lag = health.lag.max(lease.lag().unwrap_or_default());
+            health.problem = health.problem.or(lease.standing().problem);
+            health.blind_spots.extend(lease.blind_spot());
+        }
+        health.blind_spots.sort();
+        health.blind_spots.dedup();
+        health
     }
 
     /// Whether every watched cache is within its `max_staleness`, and so answers from memory.
@@ -35,5 +41,11 @@ impl Health {
     /// Why the latest poll failed for some cache, if it did.
     pub fn problem(&self) -> Option<&Error> {
         self.problem.as_ref()
+    }
+
+    /// Each reason why some answers can change with no logged write, such as a row-security policy.
+    /// Those answers are kept for `max_staleness` at most, or for the cache's `time_to_live`.
+    pub fn blind_spots(&self) -> &[String] {
+        &self.blind_spots
     }
 }

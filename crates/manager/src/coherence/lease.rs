@@ -16,6 +16,14 @@ pub(crate) struct Lease {
     /// `None` if the cache is not watched.
     max_staleness: Option<Duration>,
     standing: Mutex<Standing>,
+    blind_spot: Mutex<Option<BlindSpot>>,
+}
+
+/// Why a cache's answers can change unseen.
+struct BlindSpot {
+    reason: String,
+    /// When the cache was last emptied, unless it is due to be.
+    since: Option<Moment>,
 }
 
 /// How far a watched cache has followed its feed.
@@ -34,7 +42,13 @@ impl Lease {
     /// A lease that never ends, or for a watched cache one that has yet to begin.
     pub(crate) fn new(max_staleness: Option<Duration>, clock: Clock) -> Self {
         let until = AtomicU64::new(if max_staleness.is_some() { 0 } else { u64::MAX });
-        Self { until, clock, max_staleness, standing: Mutex::default() }
+        Self {
+            until,
+            clock,
+            max_staleness,
+            standing: Mutex::default(),
+            blind_spot: Mutex::default(),
+        }
     }
 
     /// A lease that never begins, for a cache that is switched off.
@@ -70,6 +84,33 @@ impl Lease {
         *self.standing.lock() = Standing { cursor: Some(cursor), confirmed, problem: None };
         let span = self.max_staleness.unwrap_or_default().saturating_sub(Clock::RESOLUTION);
         self.until.store(confirmed.plus(span).as_nanos(), Ordering::Release);
+    }
+
+    pub(crate) fn blind_spot(&self) -> Option<String> {
+        self.blind_spot.lock().as_ref().map(|spot| spot.reason.clone())
+    }
+
+    /// When the present period began, or `None` if a new one begins now, for which the caller must
+    /// empty the cache.
+    pub(super) fn continue_blind_period(
+        &self,
+        reason: String,
+        now: Moment,
+        period: Duration,
+    ) -> Option<Moment> {
+        let mut spot = self.blind_spot.lock();
+        let start = spot.take().and_then(|spot| spot.since).filter(|&at| now.since(at) < period);
+        *spot = Some(BlindSpot { reason, since: start.or(Some(now)) });
+        start
+    }
+
+    /// Has the next poll empty the cache, if it has a blind spot.
+    pub(super) fn end_blind_period(&self) {
+        self.blind_spot.lock().iter_mut().for_each(|spot| spot.since = None);
+    }
+
+    pub(super) fn clear_blind_spot(&self) {
+        *self.blind_spot.lock() = None;
     }
 
     /// Records a failed poll, and says whether the one before had gone well. The lease runs on.

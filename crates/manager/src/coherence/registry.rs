@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use daytank_model::{Moment, TableStats};
+use daytank_model::{ANY_TABLE, Moment, TableStats};
 use parking_lot::{Condvar, Mutex};
 
 use super::Follower;
@@ -37,7 +37,8 @@ pub(crate) struct Registry {
 pub(crate) struct Group {
     members: Mutex<Vec<Weak<dyn Member>>>,
     changes: Arc<AtomicU64>,
-    last_change: AtomicU64,
+    /// For [`ANY_TABLE`], this is `changes` itself.
+    last_change: Arc<AtomicU64>,
     /// Until when a commit of unknown outcome may still land.
     doubted_until: AtomicU64,
 }
@@ -65,7 +66,7 @@ impl Registry {
             Arc::new(Group {
                 members: Mutex::default(),
                 changes: self.changes.clone(),
-                last_change: AtomicU64::new(0),
+                last_change: if table == ANY_TABLE { self.changes.clone() } else { Arc::default() },
                 doubted_until: AtomicU64::new(0),
             })
         });

@@ -116,13 +116,26 @@ impl<R: Row> Watcher for Engine<R> {
 
     fn restart(&self) {
         let has_started = self.state.read().sweep.is_some();
-        self.set_aside(&out_of_reach());
-        self.clear();
-        self.group.note_change();
+        self.empty();
         if has_started {
             log::info!("{:?}: reloading, since the log cannot say which rows changed", self.name);
             self.start_by_strategy();
         }
+    }
+
+    fn empty(&self) {
+        self.set_aside(&out_of_reach());
+        self.clear();
+        self.group.note_change();
+    }
+
+    fn blind_spot(&self) -> Option<String> {
+        self.parts.keys.as_ref()?.blind_spot()
+    }
+
+    /// Clients are not told when a row expires, so a served table keeps to the bound.
+    fn has_time_to_live(&self) -> bool {
+        self.expires && self.listeners.read().is_empty()
     }
 }
 

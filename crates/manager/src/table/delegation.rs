@@ -73,7 +73,8 @@ impl<R: Row> TableCache<R> {
         outcome.map(|done| Applied { rows: done.stored, removed: done.removed })
     }
 
-    /// `keys` are distinct and in order. A row without a version is compared whole instead.
+    /// `keys` are distinct and in order. Rows are compared whole, since not every writer raises a
+    /// version.
     pub(super) fn update_by_delegation(
         &self,
         writer: &dyn BatchWriter<R>,
@@ -96,12 +97,10 @@ impl<R: Row> TableCache<R> {
         loop {
             let rows: Vec<_> =
                 current.iter().map(|row| edited(&**row, &mut change)).collect::<Result<_>>()?;
-            let expected =
-                if rows.iter().any(|row| row.version().is_none()) { &current[..] } else { &[] };
             attempt += 1;
             let conflict = match self.delegate(
                 writer,
-                expected,
+                &current,
                 &Vec::from_iter(rows.iter().map(RowWrite::Save)),
             ) {
                 Err(error) if error.kind() == ErrorKind::Conflict && attempt < UPDATE_TRIES => {

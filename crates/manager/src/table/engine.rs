@@ -31,6 +31,7 @@ pub(super) struct Engine<R: Row> {
     /// How long absences and completeness last.
     pub(super) knowledge_life: Option<Duration>,
     pub(super) idles: bool,
+    pub(super) expires: bool,
     pub(super) shared: Arc<Shared>,
     pub(super) group: Arc<Group>,
     pub(super) me: Weak<Self>,
@@ -68,6 +69,7 @@ impl<R: Row> Engine<R> {
         Arc::new_cyclic(|me: &Weak<Self>| Self {
             knowledge_life: tier.time_to_live.into_iter().chain(tier.time_to_idle).min(),
             idles: tier.time_to_idle.is_some(),
+            expires: tier.time_to_live.is_some(),
             rows: Tier::new(tier),
             lease,
             meter: Meter::default(),

@@ -22,6 +22,8 @@ pub(super) struct PendingRows<R: Row> {
     pub(super) written: BTreeMap<R::Key, Option<Arc<R>>>,
     /// Keys that the user's own statements changed, or that were found to be stale.
     pub(super) outdated: BTreeSet<R::Key>,
+    /// Rows that were locked and found to be as a client expected, until the writes that follow.
+    pub(super) expected: BTreeMap<R::Key, Arc<R>>,
     /// Set until the cache has been told, so that a panic on the way leaves nothing stale.
     unsettled: bool,
 }
@@ -53,8 +55,8 @@ impl<R: Row> Engine<R> {
 impl<R: Row> PendingRows<R> {
     pub(super) fn new(engine: Arc<Engine<R>>) -> Self {
         let ticket = engine.state.write().guard.issue();
-        let (written, outdated) = Default::default();
-        Self { engine, ticket, written, outdated, unsettled: false }
+        let (written, outdated, expected) = Default::default();
+        Self { engine, ticket, written, outdated, expected, unsettled: false }
     }
 
     /// Reads rows as they now stand, which takes in what triggers did after the statement itself.

@@ -11,6 +11,7 @@ use daytank_model::{
 use parking_lot::Mutex;
 
 use super::engine::Engine;
+use super::transaction::Change;
 use super::{Loading, TableCache};
 use crate::coherence::{DEFAULT_MAX_STALENESS, Lease, Standing, Watcher};
 use crate::{Manager, Transaction};
@@ -128,6 +129,9 @@ impl<R: Row> Relay<R> {
     /// or that it cannot say.
     pub fn changed_since(&self, from: Cursor, limit: usize) -> Result<Option<Vec<R::Key>>> {
         let engine = &self.table.engine;
+        if engine.blind_spot().is_some() {
+            return Ok(None);
+        }
         match (engine.shared.follower.ask(engine.topic(), Some(from.clone()))?, &engine.parts.keys)
         {
             (FeedStatus::Unchanged(_), _) => Ok(Some(Vec::new())),
@@ -143,20 +147,34 @@ impl<R: Row> Relay<R> {
         key: R::Key,
         test: impl FnOnce(&R) -> Result<bool>,
     ) -> Result<()> {
-        match transaction.table(&self.table).lock(&key)? {
-            Some(row) if test(&row)? => Ok(()),
+        let mut table = transaction.table(&self.table);
+        match table.lock(&key)? {
+            Some(row) if test(&row)? => {
+                table.pending().0.expected.insert(key, row);
+                Ok(())
+            }
             _ => Err(self.table.engine.conflict(Some(&mut *transaction.source), key)?),
         }
     }
 
-    /// Makes writes, and adds what came of them to `done`. After an error, roll back.
+    /// Makes writes, and adds what came of them to `done`. After an error, roll back. A save of a
+    /// row that has just passed [`Relay::expect`] assigns only the columns that differ.
     pub fn write(
         &self,
         transaction: &mut Transaction,
         writes: Vec<RowWrite<'_, R>>,
         done: &mut Committed<R>,
     ) -> Result<()> {
-        let applied = transaction.table(&self.table).apply(writes)?;
+        let mut table = transaction.table(&self.table);
+        let mut expected = std::mem::take(&mut table.pending().0.expected);
+        let bases: Vec<_> = writes.iter().map(|write| expected.remove(&write.key())).collect();
+        let changes = writes.into_iter().zip(&bases).map(|(write, base)| match (write, base) {
+            (RowWrite::Save(after), Some(before)) if after.version() == before.version() => {
+                Change::Edit(&**before, after)
+            }
+            (write, _) => Change::Write(write),
+        });
+        let applied = table.apply(changes)?;
         done.stored.extend(applied.rows);
         done.removed += applied.removed;
         Ok(())
@@ -190,6 +208,10 @@ impl<R: Row> Watcher for StandIn<R> {
 
     fn restart(&self) {
         self.engine.restart();
+    }
+
+    fn blind_spot(&self) -> Option<String> {
+        self.engine.blind_spot()
     }
 }
 

@@ -65,17 +65,23 @@ impl<'t, R: Row> TableTransaction<'t, R> {
 
     /// See [`TableCache::insert`].
     pub fn insert(&mut self, row: &R) -> Result<Arc<R>> {
-        self.logged("insert", None, |table| only(table.atomic(RowWrite::Insert(row))))
+        self.logged("insert", None, |table| {
+            only(table.atomic(Change::Write(RowWrite::Insert(row))))
+        })
     }
 
     /// See [`TableCache::save`].
     pub fn save(&mut self, row: &R) -> Result<Arc<R>> {
-        self.logged("save", Some(&row.key()), |table| only(table.atomic(RowWrite::Save(row))))
+        self.logged("save", Some(&row.key()), |table| {
+            only(table.atomic(Change::Write(RowWrite::Save(row))))
+        })
     }
 
     /// See [`TableCache::upsert`].
     pub fn upsert(&mut self, row: &R) -> Result<Arc<R>> {
-        self.logged("upsert", Some(&row.key()), |table| only(table.atomic(RowWrite::Upsert(row))))
+        self.logged("upsert", Some(&row.key()), |table| {
+            only(table.atomic(Change::Write(RowWrite::Upsert(row))))
+        })
     }
 
     /// Locks the row with this key, changes it and saves it. `change` runs once at most.
@@ -91,7 +97,7 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         let key = &key.to_owned();
         self.logged("update", Some(key), |table| {
             let Some(current) = table.one(key, true)? else { return Ok(None) };
-            only(table.atomic(RowWrite::Save(&edited(&*current, change)?))).map(Some)
+            only(table.atomic(Change::Edit(&current, &edited(&*current, change)?))).map(Some)
         })
     }
 
@@ -102,7 +108,7 @@ impl<'t, R: Row> TableTransaction<'t, R> {
     {
         let key = &key.to_owned();
         self.logged("remove", Some(key), |table| {
-            Ok(table.atomic(RowWrite::Remove(key))?.removed > 0)
+            Ok(table.atomic(Change::Write(RowWrite::Remove(key)))?.removed > 0)
         })
     }
 
@@ -117,15 +123,23 @@ impl<'t, R: Row> TableTransaction<'t, R> {
     /// Makes each write in turn, and reads the rows back. The caller undoes them if it fails.
     pub(super) fn apply<'w>(
         &mut self,
-        writes: impl IntoIterator<Item = RowWrite<'w, R>>,
+        changes: impl IntoIterator<Item = Change<'w, R>>,
     ) -> Result<Applied<R>> {
         let (engine, opaque) = (self.engine, self.transaction.opaque);
         let (writer, (pending, source)) = (engine.writer()?, self.pending());
         let (mut keys, mut stored, mut removed) = (Vec::new(), Vec::new(), 0);
-        for write in writes {
-            let key = (!matches!(write, RowWrite::Insert(_))).then(|| write.key());
-            let must_match = !matches!(write, RowWrite::Remove(_));
-            match (engine.meter.timed(StatementKind::Write, || writer.write(source, write))?, key) {
+        for change in changes {
+            let key = change.key();
+            let is_guess = matches!(change, Change::EditIfUnchanged(..));
+            let must_match = !is_guess && !matches!(change, Change::Write(RowWrite::Remove(_)));
+            let run = || match change {
+                Change::Write(write) => writer.write(source, write),
+                Change::Edit(before, after) => writer.edit(source, before, after),
+                Change::EditIfUnchanged(before, after) => {
+                    writer.edit_if_unchanged(source, before, after)
+                }
+            };
+            match (engine.meter.timed(StatementKind::Write, run)?, key) {
                 (WriteOutcome::Stored(row), key) => {
                     keys.extend(key.into_iter().chain([row.key()]));
                     stored.push((row, true));
@@ -143,7 +157,10 @@ impl<'t, R: Row> TableTransaction<'t, R> {
                     let is_ours = opaque || keys.contains(&key) || pending.has_touched(&key);
                     return Err(engine.conflict((!is_ours).then_some(source), key)?);
                 }
-                (WriteOutcome::NoMatch, Some(key)) => drop(pending.outdated.insert(key)),
+                (WriteOutcome::NoMatch, Some(key)) => {
+                    engine.meter.totals.conflicts.add(usize::from(is_guess));
+                    pending.outdated.insert(key);
+                }
                 (WriteOutcome::NoMatch, None) => {
                     let message =
                         format!("a trigger or rule of {:?} skipped the insert", engine.name);
@@ -166,9 +183,9 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         Ok(self.select(Selection::Keys(from_ref(key)), lock)?.first().cloned())
     }
 
-    fn atomic(&mut self, write: RowWrite<'_, R>) -> Result<Applied<R>> {
+    fn atomic(&mut self, change: Change<'_, R>) -> Result<Applied<R>> {
         self.transaction.source.savepoint()?;
-        let outcome = self.apply([write]);
+        let outcome = self.apply([change]);
         let released = self.transaction.source.release(outcome.is_ok());
         outcome.and_then(|value| released.map(|()| value))
     }
@@ -196,6 +213,26 @@ impl<'t, R: Row> TableTransaction<'t, R> {
         });
         let pending = (&mut *tables[at] as &mut dyn Any).downcast_mut();
         (pending.expect("this entry was just found or made with this type"), &mut **source)
+    }
+}
+
+/// One write, or the turning of one row into another.
+pub(super) enum Change<'a, R: Row> {
+    Write(RowWrite<'a, R>),
+    /// The first row was read under a lock.
+    Edit(&'a R, &'a R),
+    /// The first row may be out of date, and then nothing is stored.
+    EditIfUnchanged(&'a R, &'a R),
+}
+
+impl<R: Row> Change<'_, R> {
+    /// The key of the row that it is aimed at. An insert is aimed at none.
+    fn key(&self) -> Option<R::Key> {
+        match self {
+            Self::Write(RowWrite::Insert(_)) => None,
+            Self::Write(write) => Some(write.key()),
+            Self::Edit(before, _) | Self::EditIfUnchanged(before, _) => Some(before.key()),
+        }
     }
 }
 

@@ -3,19 +3,15 @@
 use std::borrow::Borrow;
 use std::slice::from_ref;
 use std::sync::Arc;
-use std::time::Duration;
 
-use daytank_model::{ErrorKind, Result, Row, RowWrite, Selection};
+use daytank_model::{Result, Row, RowWrite, Selection};
 
 use super::cache::count;
 use super::reads::distinct;
-use super::transaction::{Applied, edited, only};
+use super::transaction::{Applied, Change, edited, only};
 use super::{TableCache, TableTransaction};
 use crate::call_log::{done, presence};
 use crate::transaction::Transaction;
-
-/// How often `update` trusts the version check before it takes the row's lock instead.
-const OPTIMISTIC_TRIES: u32 = 3;
 
 impl<R: Row> TableCache<R> {
     /// Adds a row, and returns it as the database stored it, with its generated key and defaults.
@@ -26,7 +22,7 @@ impl<R: Row> TableCache<R> {
     /// Replaces the row with this key, and returns it as the database stored it.
     ///
     /// # Errors
-    /// [`ErrorKind::Conflict`] if the row is gone, or has another version or primary key by now.
+    /// [`Conflict`](daytank_model::ErrorKind::Conflict) if the row is gone, or has another version or primary key by now.
     pub fn save(&self, row: &R) -> Result<Arc<R>> {
         self.logged("save", || key_of(row), stored, || only(self.write([RowWrite::Save(row)])))
     }
@@ -46,7 +42,7 @@ impl<R: Row> TableCache<R> {
         self.logged("remove", || format!("{key:?}"), bool::to_string, run)
     }
 
-    /// Deletes this row, or fails with [`ErrorKind::Conflict`] if its version has moved on.
+    /// Deletes this row, or fails with [`Conflict`](daytank_model::ErrorKind::Conflict) if its version has moved on.
     pub fn remove_unchanged(&self, row: &R) -> Result<()> {
         let run = || self.write([RowWrite::RemoveUnchanged(row)]).map(drop);
         self.logged("remove_unchanged", || key_of(row), done, run)
@@ -54,9 +50,10 @@ impl<R: Row> TableCache<R> {
 
     /// Changes the row with this key, and returns it as stored, or `None` if there is no such row.
     ///
-    /// No concurrent update is lost. After a conflict `change` runs again on the current row, so it
-    /// should do nothing but edit. On a database, the last try holds the row's lock, so
-    /// contention cannot fail it. Through a server it gives up after 200 conflicts.
+    /// The result is that of running `change` on the current row, and only the columns that it
+    /// changed are assigned. If the cached row was out of date, `change` runs again, so it should do
+    /// nothing but edit. On a database, that second try holds the row's lock, so contention cannot
+    /// fail it. Through a server it gives up after 200 conflicts.
     pub fn update<Q: ToOwned<Owned = R::Key> + ?Sized>(
         &self,
         key: &Q,
@@ -67,7 +64,7 @@ impl<R: Row> TableCache<R> {
         R::Key: Borrow<Q>,
     {
         let key = key.to_owned();
-        self.logged("update", || format!("{key:?}"), presence, || self.retry_update(&key, change))
+        self.logged("update", || format!("{key:?}"), presence, || self.update_one(&key, change))
     }
 
     /// [`TableCache::insert`] for several rows: all of them, or none.
@@ -100,25 +97,17 @@ impl<R: Row> TableCache<R> {
         self.logged("update_many", || count(keys, "keys"), |rows| count(rows, "rows"), run)
     }
 
-    fn retry_update(&self, key: &R::Key, mut change: impl FnMut(&mut R)) -> Result<Option<Arc<R>>>
+    fn update_one(&self, key: &R::Key, mut change: impl FnMut(&mut R)) -> Result<Option<Arc<R>>>
     where
         R: Clone,
     {
-        if self.engine.parts.batch_writer.is_some() {
-            return Ok(self.update_locked(from_ref(key), change)?.pop());
-        }
-        let mut current = self.engine.rows.get(key).filter(|row| row.version().is_some());
-        for attempt in 0..OPTIMISTIC_TRIES {
-            let Some(row) = current else { break };
-            current = match only(self.write([RowWrite::Save(&edited(&*row, &mut change)?)])) {
-                Err(error) if error.kind() == ErrorKind::Conflict => {
-                    error.conflict::<R>().and_then(|conflict| conflict.current().cloned())
-                }
-                outcome => return outcome.map(Some),
-            };
-            // The first conflict usually means a stale copy, and later ones mean contention.
-            if attempt > 0 {
-                std::thread::sleep(Duration::from_micros(fastrand::u64(..500 << attempt)));
+        let can_compare = self.engine.parts.writer.as_ref().is_some_and(|it| it.can_compare());
+        let cached = self.engine.rows.get(key).filter(|row| row.version().is_some());
+        if let Some(before) = cached.filter(|_| can_compare) {
+            let after = edited(&*before, &mut change)?;
+            let guess = Change::EditIfUnchanged(&*before, &after);
+            if let Some(stored) = self.alone(|table| table.apply([guess]))?.rows.pop() {
+                return Ok(Some(stored));
             }
         }
         Ok(self.update_locked(from_ref(key), change)?.pop())
@@ -138,7 +127,8 @@ impl<R: Row> TableCache<R> {
             keys.iter().filter(is_gone).for_each(|key| table.invalidate(key));
             let rows: Vec<_> =
                 current.iter().map(|row| edited(&**row, &mut change)).collect::<Result<_>>()?;
-            Ok(table.apply(rows.iter().map(RowWrite::Save))?.rows)
+            let edits = current.iter().zip(&rows).map(|(old, new)| Change::Edit(&**old, new));
+            Ok(table.apply(edits)?.rows)
         })
     }
 
@@ -155,7 +145,7 @@ impl<R: Row> TableCache<R> {
     fn write<'w>(&self, writes: impl IntoIterator<Item = RowWrite<'w, R>>) -> Result<Applied<R>> {
         match &self.engine.parts.batch_writer {
             Some(writer) => self.delegate(&**writer, &[], &Vec::from_iter(writes)),
-            None => self.alone(|table| table.apply(writes)),
+            None => self.alone(|table| table.apply(writes.into_iter().map(Change::Write))),
         }
     }
 

@@ -14,7 +14,11 @@ pub fn check_change_feed<R: Row>(
         ensure(statuses.len() == cursors.len(), "each subscription is answered").map(|()| statuses)
     };
     let read = |from: &Cursor, status: &FeedStatus| -> Result<(Cursor, Option<Vec<R::Key>>)> {
-        Ok(match status {
+        let mut logged = status;
+        while let FeedStatus::Incomplete(inner, _) = logged {
+            logged = inner;
+        }
+        Ok(match logged {
             FeedStatus::Unchanged(to) => (to.clone(), Some(Vec::new())),
             FeedStatus::Changed(to) => (to.clone(), keys.changed_keys(from, to, 100)?),
             FeedStatus::ChangedKeys(to, packed) => (
@@ -22,6 +26,7 @@ pub fn check_change_feed<R: Row>(
                 R::codec().map(|codec| codec.key.unpack_all(packed).collect()).transpose()?,
             ),
             FeedStatus::Restarted(to) => (to.clone(), None),
+            FeedStatus::Incomplete(..) => (from.clone(), None),
             FeedStatus::Broken(problem) => return Err(problem.clone()),
         })
     };

@@ -2,6 +2,10 @@ use std::time::Duration;
 
 use crate::{Error, Result};
 
+/// Stands, among the tables that a query read, for those that cannot be named.
+#[doc(hidden)]
+pub const ANY_TABLE: &str = "\0";
+
 /// Tells a process which tables have changed. One poll serves all of them.
 pub trait ChangeFeed: Send + Sync + 'static {
     /// How each subscription stands, in the order given. The cursors returned must cover every
@@ -22,6 +26,12 @@ pub trait KeyFeed<K>: Send + Sync + 'static {
     /// The keys that changed between two cursors, old and new ones alike. `None` means that any key
     /// may have: there are more than `limit`, or the feed cannot tell.
     fn changed_keys(&self, from: &Cursor, to: &Cursor, limit: usize) -> Result<Option<Vec<K>>>;
+
+    /// Why this cache's rows can change with no write that the feed reports, if they can. See
+    /// [`FeedStatus::Incomplete`].
+    fn blind_spot(&self) -> Option<String> {
+        None
+    }
 }
 
 /// A position in a change feed. Only the feed that made it reads it.
@@ -52,6 +62,9 @@ pub enum FeedStatus {
     Restarted(Cursor),
     /// Changes are not being recorded.
     Broken(Error),
+    /// The feed reports this, but answers can also change in ways that it cannot see, for the reason
+    /// given. A cache then keeps nothing for longer than its `max_staleness`.
+    Incomplete(Box<FeedStatus>, String),
 }
 
 impl Cursor {

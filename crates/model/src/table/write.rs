@@ -23,6 +23,35 @@ pub trait RowWriter<R: Row>: Send + Sync + 'static {
         transaction: &mut dyn SourceTransaction,
         write: RowWrite<'_, R>,
     ) -> Result<WriteOutcome<R>>;
+
+    /// Turns `before`, which the transaction has read with a lock, into `after`. Only the columns
+    /// in which they differ need be assigned.
+    fn edit(
+        &self,
+        transaction: &mut dyn SourceTransaction,
+        before: &R,
+        after: &R,
+    ) -> Result<WriteOutcome<R>> {
+        let _ = before;
+        self.write(transaction, RowWrite::Save(after))
+    }
+
+    /// Whether [`RowWriter::edit_if_unchanged`] can tell every difference between two rows.
+    fn can_compare(&self) -> bool {
+        false
+    }
+
+    /// [`RowWriter::edit`] without the lock: it is no match unless the stored row equals `before` in
+    /// every field.
+    fn edit_if_unchanged(
+        &self,
+        transaction: &mut dyn SourceTransaction,
+        before: &R,
+        after: &R,
+    ) -> Result<WriteOutcome<R>> {
+        let _ = (transaction, before, after);
+        Ok(WriteOutcome::NoMatch)
+    }
 }
 
 /// Writes one table's rows where no transaction can be held open, as through a server.

@@ -8,6 +8,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call failed. Messages name tables, columns and keys, never passwords or cached values.
 ///
+/// It displays with all of its causes, and so has no `source` for a reporter to print again.
+/// [`Error::find_cause`] gives a cause by its type.
+///
 /// Cloning is cheap, so that callers who share one query can share its failure.
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
@@ -105,16 +108,22 @@ impl Error {
         self.0.conflict.as_ref()?.downcast_ref()
     }
 
-    /// The message followed by every cause, on one line.
+    /// The first of the underlying errors that is an `E`, such as Diesel's or an `io::Error`.
+    pub fn find_cause<E: StdError + 'static>(&self) -> Option<&E> {
+        self.causes().find_map(|cause| cause.downcast_ref())
+    }
+
+    /// The message followed by every cause, as the error displays.
     pub fn chain(&self) -> String {
-        let mut text = self.to_string();
-        for cause in std::iter::successors(self.source(), |&cause| cause.source()) {
-            let cause = cause.to_string();
-            if !text.contains(&cause) {
-                text = format!("{text}: {cause}");
-            }
-        }
-        text
+        self.to_string()
+    }
+
+    fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {
+        let first = self.0.cause.as_deref().map(|cause| cause as &(dyn StdError + 'static));
+        std::iter::successors(first, |&cause| match cause.downcast_ref::<Self>() {
+            Some(own) => own.0.cause.as_deref().map(|cause| cause as _),
+            None => cause.source(),
+        })
     }
 }
 
@@ -127,27 +136,58 @@ impl<R> Conflict<R> {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0.cause {
-            Some(cause) => write!(f, "{}: {cause}", self.0.message),
-            None => f.write_str(&self.0.message),
+        f.write_str(&self.0.message)?;
+        let mut told = String::new();
+        for cause in self.causes().map(ToString::to_string) {
+            // Many errors quote their own source.
+            if !told.contains(&cause) {
+                told = format!("{told}: {cause}");
+            }
         }
+        f.write_str(&told)
     }
 }
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.0.kind, self.chain())
+        write!(f, "{:?}: {self}", self.0.kind)
     }
 }
 
-impl StdError for Error {
-    fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        self.0.cause.as_deref().map(|cause| cause as _)
-    }
-}
+impl StdError for Error {}
 
 impl<R> fmt::Debug for Conflict<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Conflict").field("row_exists", &self.current.is_some()).finish()
+    }
+}
+
+#[test]
+fn each_cause_is_told_once_and_can_be_found() {
+    #[derive(Debug)]
+    struct Driver(&'static str, std::io::Error);
+
+    impl fmt::Display for Driver {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str(self.0)
+        }
+    }
+
+    impl StdError for Driver {
+        fn source(&self) -> Option<&(dyn StdError + 'static)> {
+            Some(&self.1)
+        }
+    }
+
+    for text in ["no write", "no write: disk full"] {
+        let driver = Driver(text, std::io::Error::other("disk full"));
+        let inner = Error::with_cause(ErrorKind::Persistence, "inner", driver);
+        let outer = Error::with_cause(ErrorKind::UnknownOutcome, "outer", inner);
+        let report = std::iter::successors(Some(&outer as &dyn StdError), |&it| it.source());
+        let report = Vec::from_iter(report.map(ToString::to_string)).join(": ");
+        for told in [report, outer.to_string(), outer.chain()] {
+            assert_eq!(told, "outer: inner: no write: disk full");
+        }
+        assert_eq!(outer.find_cause::<std::io::Error>().unwrap().to_string(), "disk full");
     }
 }

@@ -1,14 +1,14 @@
 //! One request to one server.
 
-use std::io::ErrorKind::ConnectionRefused;
+use std::io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset};
 use std::path::Path;
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
 use serde_json::Value;
-use ureq::http::{HeaderValue, Uri};
+use ureq::http::{HeaderValue, Response, Uri};
 use ureq::tls::{PemItem, RootCerts, TlsConfig};
-use ureq::{Agent, Timeout};
+use ureq::{Agent, Body, SendBody};
 
 use super::ClientSettings;
 use crate::limits::{self, REPLY_BYTES};
@@ -72,18 +72,16 @@ impl Transport {
         body: &[u8],
         held: Option<Duration>,
     ) -> Result<Reply, Failure> {
-        let mut request = self.agent.post(server).content_type(wire::CONTENT_TYPE);
-        if let Some(authorization) = &self.authorization {
-            request = request.header("authorization", authorization);
+        let mut unsent = body;
+        let mut response = self.post(server, &mut unsent, held);
+        // A connection that was idle may have been closed, which says nothing of its server.
+        if !unsent.is_empty() && response.as_ref().is_err_and(is_cut) {
+            unsent = body;
+            response = self.post(server, &mut unsent, held);
         }
-        if let Some(held) = held {
-            request = request
-                .config()
-                .timeout_recv_response(Some(held + POLL_GRACE.min(self.timeout)))
-                .build();
-        }
-        let failed = |cause| failure(server, cause);
-        let response = request.send(body).map_err(failed)?;
+        // No server acts on part of a body, so this one test covers every earlier step.
+        let failed = |cause| failure(server, cause, unsent.is_empty());
+        let response = response.map_err(failed)?;
         let status = response.status();
         let bytes = response
             .into_body()
@@ -109,6 +107,26 @@ impl Transport {
         };
         Err(Failure { fault, may_have_run: status.is_server_error() && body["applied"] != false })
     }
+
+    /// Takes the bytes off `body` as they go out.
+    fn post(
+        &self,
+        server: &Uri,
+        body: &mut &[u8],
+        held: Option<Duration>,
+    ) -> Result<Response<Body>, ureq::Error> {
+        let mut request = self.agent.post(server).content_type(wire::CONTENT_TYPE);
+        if let Some(authorization) = &self.authorization {
+            request = request.header("authorization", authorization);
+        }
+        if let Some(held) = held {
+            request = request
+                .config()
+                .timeout_recv_response(Some(held + POLL_GRACE.min(self.timeout)))
+                .build();
+        }
+        request.header("content-length", body.len()).send(SendBody::from_reader(body))
+    }
 }
 
 /// Where a server's URL takes calls.
@@ -123,25 +141,16 @@ pub(super) fn endpoint(url: &str) -> Result<Uri> {
         })
 }
 
-fn failure(server: &Uri, cause: ureq::Error) -> Failure {
-    let never_sent = match &cause {
-        ureq::Error::Io(cause) => {
-            let tls = cause.get_ref().and_then(|inner| inner.downcast_ref());
-            cause.kind() == ConnectionRefused
-                || matches!(tls, Some(rustls::Error::InvalidCertificate(_)))
-        }
-        ureq::Error::Timeout(step) => matches!(step, Timeout::Resolve | Timeout::Connect),
-        other => matches!(other, ureq::Error::HostNotFound | ureq::Error::ConnectionFailed),
-    };
-    let kind = if matches!(cause, ureq::Error::Timeout(_)) {
-        ErrorKind::Timeout
-    } else {
-        ErrorKind::Unavailable
-    };
-    Failure {
-        fault: Error::with_cause(kind, format!("no answer from {server}"), cause).into(),
-        may_have_run: !never_sent,
-    }
+fn is_cut(cause: &ureq::Error) -> bool {
+    let cuts = [BrokenPipe, ConnectionAborted, ConnectionReset];
+    matches!(cause, ureq::Error::Io(cause) if cuts.contains(&cause.kind()))
+}
+
+fn failure(server: &Uri, cause: ureq::Error, was_sent: bool) -> Failure {
+    let is_late = was_sent && matches!(cause, ureq::Error::Timeout(_));
+    let kind = if is_late { ErrorKind::Timeout } else { ErrorKind::Unavailable };
+    let fault = Error::with_cause(kind, format!("no answer from {server}"), cause).into();
+    Failure { fault, may_have_run: was_sent }
 }
 
 fn read_roots(path: &Path) -> Result<RootCerts> {

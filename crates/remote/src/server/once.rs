@@ -122,7 +122,7 @@ impl Core {
             let core = self.clone();
             tokio::task::spawn_blocking(move || {
                 if let Err(error) = core.host.receipts().maintain(now) {
-                    log::warn!("cannot prune the receipts: {}", error.chain());
+                    log::warn!("cannot prune the receipts: {error}");
                 }
             });
         }

@@ -63,6 +63,6 @@ impl Fault {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         let entry = KINDS.iter().find(|entry| entry.0 == error.kind());
-        Self::new(entry.unwrap_or(&KINDS[0]).1, &error.chain())
+        Self::new(entry.unwrap_or(&KINDS[0]).1, &error.to_string())
     }
 }

@@ -170,6 +170,25 @@ fn a_write_that_never_left_fails_plainly_and_one_that_did_is_in_doubt() {
 }
 
 #[test]
+fn a_write_that_fails_at_any_step_of_connecting_is_not_in_doubt() {
+    let bank = sqlite_bank(1);
+    let server = Served::by_hand(&bank);
+    let (silent, url) = server.proxy();
+    silent.stall_all();
+    let urls = [
+        // A label this long fits in no DNS query, so no name server is asked.
+        format!("http://{}.invalid", "x".repeat(64)),
+        // The handshake gets an answer that is not TLS, and then none at all.
+        server.url().replace("http", "https"),
+        url.replace("http", "https"),
+    ];
+    for url in urls {
+        let client = client(&bank, &url).timeout(Duration::from_millis(300)).build().unwrap();
+        assert_error(client.operation::<()>("any", ()), ErrorKind::Unavailable, "no answer from");
+    }
+}
+
+#[test]
 fn a_server_that_is_behind_never_takes_a_client_back_in_time() {
     each_bank(9, |bank| {
         let [ahead, behind] = [(); 2].map(|()| Served::by_hand(bank));

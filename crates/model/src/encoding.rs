@@ -2,6 +2,7 @@
 
 mod bounded;
 mod codec;
+pub mod described;
 mod packer;
 
 pub use bounded::Bounded;

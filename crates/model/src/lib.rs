@@ -17,9 +17,9 @@ pub use clock::{Clock, Moment};
 pub use conformance::{
     check_change_feed, check_codec, check_object_store, check_printer, check_row_source,
 };
-#[doc(hidden)]
-pub use encoding::Bounded;
 pub use encoding::Codec;
+#[doc(hidden)]
+pub use encoding::{Bounded, described};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use memory::{
     EntryId, EvictionPolicy, HeapSize, RemovalCause, key_heap_size, serialized_heap_size,

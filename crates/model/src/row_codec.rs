@@ -10,12 +10,12 @@ use std::any::{Any, type_name};
 use bincode::config::standard;
 use bincode::{BorrowDecode, Encode};
 use serde::Serialize;
-use serde::de::{DeserializeOwned, DeserializeSeed};
+use serde::de::DeserializeOwned;
 
 pub use crate::encoding::Packer;
 use crate::encoding::undecodable;
 pub use crate::table::RowCodec;
-use crate::{Bounded, Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, described};
 
 /// A field type that can be encoded: any with serde's traits and `PartialEq`. `M` is unused. It lets the derive
 /// name this bound for a type that may not meet it.
@@ -98,7 +98,11 @@ fn pack_described<T: Serialize + DeserializeOwned + PartialEq>(
     out: &mut Vec<u8>,
 ) -> Result<()> {
     let bytes = describe(value)?;
-    if !read_described::<T>(&bytes).is_ok_and(|copy| copy == *value) {
+    // A value that holds a NaN equals nothing, itself included.
+    let is_same = |copy: T| {
+        copy == *value || (T::ne(value, value) && describe(&copy).is_ok_and(|it| it == bytes))
+    };
+    if !read_described(&bytes).is_ok_and(is_same) {
         let message = format!("a {} does not come back the same through serde", type_name::<T>());
         return Err(Error::new(ErrorKind::Encoding, message));
     }
@@ -114,14 +118,11 @@ fn unpack_described<T: Serialize + DeserializeOwned>(input: &mut &[u8]) -> Resul
 
 fn describe<T: Serialize>(value: &T) -> Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(64);
-    let mut writer = rmp_serde::Serializer::new(&mut bytes).with_struct_map().with_human_readable();
-    value.serialize(&mut writer).map_err(|_| unencodable::<T>())?;
-    Ok(bytes)
+    described::encode(value, &mut bytes).map(|()| bytes).ok_or_else(unencodable::<T>)
 }
 
 fn read_described<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let mut reader = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-    Bounded::new(bytes).deserialize(&mut reader).map_err(|_| undecodable::<T>())
+    described::decode(bytes).map_err(|_| undecodable::<T>())
 }
 
 #[inline]

@@ -6,6 +6,7 @@ use std::fmt::Display;
 use std::io;
 
 use bincode::config::standard;
+use daytank_model::described::{self, MARK};
 use daytank_model::{Bounded, Codec, Error, ErrorKind, MAX_VALUE_BYTES, Result};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, DeserializeSeed};
@@ -13,8 +14,9 @@ use serde::de::{DeserializeOwned, DeserializeSeed};
 /// MessagePack with field names: the default codec. It takes any serde type, and reads old objects
 /// after fields were reordered, removed, or added with a default.
 ///
-/// Like JSON, it has one null: `Some(None)` and `Some(())` come back as `None`. An object with
-/// more than 256 levels of nesting is a miss once it has left memory.
+/// `put` refuses a value that serde reads back in another shape, such as the second of two untagged
+/// variants that look alike. An object with more than 256 levels of nesting is a miss once it has
+/// left memory.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MessagePack;
 
@@ -32,17 +34,50 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
     }
 
     fn encode(&self, value: &T, out: &mut Vec<u8>) -> Result<()> {
-        rmp_serde::encode::write_named(&mut Capped(out), value).map_err(unencodable)
+        let start = out.len();
+        rmp_serde::encode::write_named(&mut Capped(out), value).map_err(unencodable)?;
+        let shape = shape::of(value).map_err(unencodable)?;
+        let comes_back = |bytes: &[u8]| {
+            Codec::<T>::decode(self, bytes).is_ok_and(|copy| shape::of(&copy) == Ok(shape))
+        };
+        if comes_back(&out[start..]) {
+            return Ok(());
+        }
+        // This form keeps nulls apart, and has the text forms that serde expects inside tagged and
+        // flattened types. To a reader of plain MessagePack it is a miss, and never another value.
+        out.truncate(start);
+        let mut body = Vec::new();
+        if described::encode(value, &mut body).is_some() {
+            out.extend([MARK].into_iter().chain((body.len() as u64).to_le_bytes()).chain(body));
+            if comes_back(&out[start..]) {
+                return Ok(());
+            }
+        }
+        Err(unencodable(format_args!(
+            "this `{}` does not come back the same through serde; look for untagged variants that \
+             look alike, and for fields that are skipped in one direction",
+            std::any::type_name::<T>()
+        )))
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<T> {
-        rmp_serde::from_slice(bytes).map_err(undecodable::<T>)
+        described_body(bytes)
+            .map_or_else(|| rmp_serde::from_slice(bytes), described::decode)
+            .map_err(undecodable::<T>)
     }
 
     fn decode_stored(&self, bytes: &[u8]) -> Result<T> {
         let mut reader = rmp_serde::Deserializer::from_read_ref(bytes);
-        Bounded::new(bytes).deserialize(&mut reader).map_err(undecodable::<T>)
+        described_body(bytes)
+            .map_or_else(|| Bounded::new(bytes).deserialize(&mut reader), described::decode)
+            .map_err(undecodable::<T>)
     }
+}
+
+/// What follows the mark and the length, in the second form of a [`MessagePack`] object.
+fn described_body(bytes: &[u8]) -> Option<&[u8]> {
+    let (length, body) = bytes.strip_prefix(&[MARK])?.split_first_chunk()?;
+    (u64::from_le_bytes(*length) == body.len() as u64).then_some(body)
 }
 
 impl<T: Serialize + DeserializeOwned> Codec<T> for Bincode {

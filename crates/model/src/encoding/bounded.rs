@@ -3,7 +3,7 @@
 //! Left alone, serde recurses as deep as the bytes say, and reserves what each length claims. These
 //! wrappers sit between a format and a type, and pass everything else through.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::marker::PhantomData;
 
@@ -28,7 +28,12 @@ struct Allowance {
     max_items: usize,
     /// How many more items room may be reserved for.
     unreserved: Cell<usize>,
+    /// For each null still to come, how many `Some`s the format has left off it.
+    somes: RefCell<std::vec::IntoIter<u8>>,
 }
+
+/// A null inside this many `Some`s.
+struct Null<E>(u8, PhantomData<E>);
 
 /// Any of serde's parties, at some depth of the value.
 struct Within<'a, T> {
@@ -41,7 +46,14 @@ impl<T> Bounded<T> {
     /// The bounds for this input.
     pub fn new(input: &[u8]) -> Self {
         let max_items = input.len().saturating_add(MAX_EMPTY_ITEMS);
-        Self(Allowance { max_items, unreserved: Cell::new(input.len()) }, PhantomData)
+        let unreserved = Cell::new(input.len());
+        Self(Allowance { max_items, unreserved, somes: RefCell::default() }, PhantomData)
+    }
+
+    /// Puts each null in turn inside this many `Some`s.
+    pub(crate) fn with_somes(self, somes: &[u8]) -> Self {
+        self.0.somes.replace(Vec::from(somes).into_iter());
+        self
     }
 }
 
@@ -63,6 +75,11 @@ impl<'a, T> Within<'a, T> {
             return Err(E::custom("the value is nested too deeply, or has a false length"));
         }
         Ok(Within { inner, allowance: self.allowance, depth: self.depth + 1 })
+    }
+
+    fn next_null<E>(&self) -> Option<Null<E>> {
+        let somes = self.allowance.somes.borrow_mut().next()?;
+        Some(Null(somes.checked_sub(1)?, PhantomData))
     }
 
     fn reserve(&self, items: Option<usize>) -> Option<usize> {
@@ -102,10 +119,19 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Within<'_, D> {
         deserialize_str() deserialize_bytes()
         deserialize_option() deserialize_unit() deserialize_seq() deserialize_map()
         deserialize_any() deserialize_ignored_any() deserialize_identifier()
-        deserialize_unit_struct(name: Name) deserialize_newtype_struct(name: Name)
+        deserialize_newtype_struct(name: Name)
         deserialize_tuple(length: usize) deserialize_tuple_struct(name: Name, length: usize)
         deserialize_struct(name: Name, fields: &'static [Name])
         deserialize_enum(name: Name, variants: &'static [Name])
+    }
+
+    /// It is visited as a unit, but is no null.
+    fn deserialize_unit_struct<V: Visitor<'de>>(
+        self,
+        name: Name,
+        visitor: V,
+    ) -> Result<V::Value, D::Error> {
+        self.inner.deserialize_unit_struct(name, visitor)
     }
 
     /// A format that is asked for an owned string allocates its length before it reads any of it.
@@ -135,7 +161,20 @@ impl<'de, V: Visitor<'de>> Visitor<'de> for Within<'_, V> {
         visit_f32(n: f32) visit_f64(n: f64) visit_bool(truth: bool) visit_char(letter: char)
         visit_str(text: &str) visit_borrowed_str(text: &'de str)
         visit_bytes(bytes: &[u8]) visit_borrowed_bytes(bytes: &'de [u8])
-        visit_none() visit_unit()
+    }
+
+    fn visit_none<E: Error>(self) -> Result<V::Value, E> {
+        match self.next_null() {
+            Some(null) => self.inner.visit_some(null),
+            None => self.inner.visit_none(),
+        }
+    }
+
+    fn visit_unit<E: Error>(self) -> Result<V::Value, E> {
+        match self.next_null() {
+            Some(null) => self.inner.visit_some(null),
+            None => self.inner.visit_unit(),
+        }
     }
 
     fn visit_some<D: Deserializer<'de>>(self, value: D) -> Result<V::Value, D::Error> {
@@ -227,5 +266,33 @@ impl<'de, A: VariantAccess<'de>> VariantAccess<'de> for Within<'_, A> {
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, A::Error> {
         let seed = self.beside(seed);
         self.inner.newtype_variant_seed(seed)
+    }
+}
+
+impl<'de, E: Error> Deserializer<'de> for Null<E> {
+    type Error = E;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, E> {
+        match self.0.checked_sub(1) {
+            Some(somes) => visitor.visit_some(Self(somes, PhantomData)),
+            None => visitor.visit_unit(),
+        }
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, E> {
+        if self.0 == 0 { visitor.visit_none() } else { self.deserialize_any(visitor) }
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: Name,
+        visitor: V,
+    ) -> Result<V::Value, E> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
+        unit_struct seq tuple tuple_struct map struct enum identifier ignored_any
     }
 }

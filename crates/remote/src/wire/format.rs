@@ -3,9 +3,9 @@
 
 use std::any::type_name;
 
-use daytank_model::{Bounded, Error, ErrorKind, Result};
+use daytank_model::{Error, ErrorKind, Result, described};
 use serde::Serialize;
-use serde::de::{DeserializeOwned, DeserializeSeed};
+use serde::de::DeserializeOwned;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Format {
@@ -19,9 +19,8 @@ impl Format {
         let bytes = match self {
             Self::Json => serde_json::to_vec(value).ok(),
             Self::MessagePack => {
-                let mut writer =
-                    rmp_serde::Serializer::new(Vec::new()).with_struct_map().with_human_readable();
-                value.serialize(&mut writer).ok().map(|()| writer.into_inner())
+                let mut bytes = Vec::new();
+                described::encode(value, &mut bytes).map(|()| bytes)
             }
         };
         bytes.ok_or_else(|| {
@@ -39,11 +38,7 @@ impl Format {
                     false => format!(": see line {}, column {}", error.line(), error.column()),
                 }
             }),
-            Self::MessagePack => {
-                let mut reader =
-                    rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-                Bounded::new(bytes).deserialize(&mut reader).map_err(|_| String::new())
-            }
+            Self::MessagePack => described::decode(bytes).map_err(|_| String::new()),
         };
         value.map_err(|detail| {
             let name = super::topic::without_paths(type_name::<T>());

@@ -39,6 +39,81 @@ fn the_default_codec_takes_what_bincode_refuses_at_put() {
     assert!(error.to_string().contains("MessagePack"), "{error}");
 }
 
+#[track_caller]
+fn assert_comes_back<T>(value: T)
+where
+    T: Serialize + DeserializeOwned + PartialEq + std::fmt::Debug + 'static,
+{
+    assert_eq!(reread(&value, MessagePack, MessagePack).as_ref(), Some(&value));
+    check_codec(&MessagePack, &[value]).unwrap();
+}
+
+#[test]
+fn every_kind_of_null_key_and_number_comes_back_equal() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Unit;
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Wrapper(Option<u8>);
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "kind")]
+    enum Tagged {
+        Change { note: Option<Option<u8>>, kept: Option<Option<u8>> },
+        Host { address: std::net::IpAddr },
+    }
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Flat {
+        #[serde(flatten)]
+        rest: HashMap<String, Option<serde_json::Value>>,
+    }
+    assert_comes_back((1, Some(None::<String>)));
+    assert_comes_back(vec![None, Some(None), Some(Some(None)), Some(Some(Some(7)))]);
+    assert_comes_back(((), Unit, Some(Unit), Some(()), None::<()>, Some(Wrapper(None))));
+    assert_comes_back((Ok::<_, ()>(Some(())), Some(Err::<u8, _>(())), Some(json!(null))));
+    assert_comes_back(HashMap::from([(None, 1), (Some(None), 2), (Some(Some((1, 'a'))), 3)]));
+    assert_comes_back(Tagged::Change { note: Some(None), kept: None });
+    assert_comes_back(Tagged::Host { address: [127, 0, 0, 1].into() });
+    assert_comes_back(Flat { rest: [("a".into(), None), ("b".into(), Some(json!(null)))].into() });
+    assert_comes_back((u128::MAX, i128::MIN, f32::INFINITY, Some(())));
+    let floats: [f64; 2] = reread(&[f64::NAN, -0.0], MessagePack, MessagePack).unwrap();
+    assert_eq!(floats.map(f64::to_bits), [f64::NAN, -0.0].map(f64::to_bits));
+    assert_eq!(reread(&Some(None::<u8>), Bincode, Bincode), Some(Some(None::<u8>)));
+}
+
+#[test]
+fn nulls_stay_apart_after_a_field_is_removed() {
+    #[derive(Serialize, Deserialize)]
+    struct Old {
+        gone: Vec<Option<()>>,
+        kept: [Option<Option<u8>>; 2],
+    }
+    #[derive(Serialize, Deserialize)]
+    struct New {
+        kept: [Option<Option<u8>>; 2],
+    }
+    let old = Old { gone: vec![Some(()), None], kept: [Some(None), None] };
+    assert_eq!(reread::<_, New>(&old, MessagePack, MessagePack).unwrap().kept, old.kept);
+}
+
+#[test]
+fn a_value_that_would_come_back_as_another_is_refused_at_put() {
+    #[derive(Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Alike {
+        Narrow(u32),
+        Wide(u64),
+        Unreadable {
+            #[serde(skip_serializing_if = "String::is_empty")]
+            text: String,
+        },
+    }
+    let cache = ObjectCache::builder(SET, TestStore::new()).build().unwrap();
+    for value in [Alike::Wide(1), Alike::Unreadable { text: String::new() }] {
+        assert_eq!(cache.put("k", &value).unwrap_err().kind(), ErrorKind::Encoding);
+    }
+    cache.put("k", &Alike::Wide(u64::MAX)).unwrap();
+    assert!(matches!(cache.get("k").unwrap(), Some(Alike::Wide(u64::MAX))));
+}
+
 #[test]
 fn bincode_reads_back_maps_and_sets_in_any_order() {
     let lists = (0..50).map(|n| (n.to_string(), (0..n).map(|n| (n > 3).then_some(n)).collect()));

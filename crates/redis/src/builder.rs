@@ -8,6 +8,7 @@ use redis::{Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCerti
 
 use crate::RedisStore;
 use crate::servers::Servers;
+use crate::tls::Roots;
 
 /// The settings of a [`RedisStore`].
 #[derive(Clone)]
@@ -56,7 +57,8 @@ impl RedisStoreBuilder {
 
     /// Connects, and finds out whether the server is part of a cluster.
     pub fn open(self) -> Result<Arc<RedisStore>> {
-        Ok(Arc::new(RedisStore::new(Servers::discover(self.seeds()?, self.timeout)?)))
+        let (seeds, roots) = (self.seeds()?, Roots::new(self.root_certificates));
+        Ok(Arc::new(RedisStore::new(Servers::discover(seeds, self.timeout, roots)?)))
     }
 
     /// Finds what is wrong with the settings, without connecting.

@@ -9,6 +9,7 @@ mod node;
 mod servers;
 mod set;
 mod store;
+mod tls;
 
 pub use builder::RedisStoreBuilder;
 pub use store::{RedisStore, redis_store};

@@ -3,6 +3,7 @@
 //! Each set lives in one slot, so following redirections is all the routing that a cluster needs.
 //! The `redis` crate's cluster client would also send a write again after losing its reply.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -11,8 +12,9 @@ use daytank_model::{Error, ErrorKind, Result};
 use parking_lot::RwLock;
 use redis::{ConnectionAddr, ConnectionInfo, RedisError, RedisResult, ScriptInvocation, Value};
 
-use crate::errors::{decode, failed};
-use crate::node::Node;
+use crate::errors::{code, decode, failed};
+use crate::node::{Node, ping};
+use crate::tls::Roots;
 
 /// The pause before asking again for a slot that is on its way to another node.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -23,10 +25,17 @@ pub(crate) struct Servers {
     /// The position of the node that last answered.
     responsive: AtomicUsize,
     timeout: Duration,
+    /// The hosts of the `rediss` URLs. A certificate for one of them is the cluster's own.
+    tls_names: Vec<String>,
+    roots: Arc<Roots>,
 }
 
 impl Servers {
-    pub(crate) fn discover(seeds: Vec<ConnectionInfo>, timeout: Duration) -> Result<Self> {
+    pub(crate) fn discover(
+        seeds: Vec<ConnectionInfo>,
+        timeout: Duration,
+        roots: Roots,
+    ) -> Result<Self> {
         let mut failure = Error::new(ErrorKind::Configuration, "no Redis URL is set");
         for (at, seed) in seeds.iter().enumerate() {
             let slots = match slots(&Node::new(seed.clone(), timeout, false)) {
@@ -45,13 +54,21 @@ impl Servers {
             }
             let node = |seed: &ConnectionInfo| Node::new(seed.clone(), timeout, slots.is_some());
             let nodes = RwLock::new(seeds.iter().map(node).map(Arc::new).collect());
-            let servers = Self { nodes, responsive: at.into(), timeout };
+            let tls_names = seeds.iter().filter_map(|seed| match seed.addr() {
+                ConnectionAddr::TcpTls { host, .. } => Some(host.clone()),
+                _ => None,
+            });
+            let (tls_names, roots) = (tls_names.collect(), Arc::new(roots));
+            let servers = Self { nodes, responsive: at.into(), timeout, tls_names, roots };
             for range in slots.map_or(Ok(Vec::new()), decode::<Vec<Vec<Value>>>)? {
                 // After a range's bounds come its primary and its replicas.
                 for member in range.into_iter().skip(2) {
-                    let fields = decode::<Vec<Value>>(member)?.into_iter().take(2).collect();
-                    let (host, port): (Option<String>, u16) = decode(Value::Array(fields))?;
-                    servers.locate(seed, &host.unwrap_or_default(), port);
+                    let fields = decode::<Vec<Value>>(member)?;
+                    let (host, port): (Option<String>, u16) =
+                        decode(Value::Array(fields.iter().take(2).cloned().collect()))?;
+                    let more = fields.into_iter().nth(3).map(decode::<HashMap<String, String>>);
+                    let name = more.and_then(|more| more.ok()?.remove("hostname"));
+                    servers.locate(seed, &host.unwrap_or_default(), port, name);
                 }
             }
             return Ok(servers);
@@ -89,7 +106,7 @@ impl Servers {
                     continue;
                 }
             };
-            let error = match script.invoke::<Value>(&mut connection) {
+            let error = match script.invoke::<Value>(&mut *connection) {
                 Ok(reply) => {
                     node.give_back(connection);
                     home.store(at, Relaxed);
@@ -108,14 +125,14 @@ impl Servers {
                 return Err(if is_write { in_doubt(failure) } else { failure });
             }
             // The name of a server that has become a replica may lead to another by now.
-            if error.code() == Some("READONLY") {
+            if code(&error) == Some("READONLY") {
                 node.close_idle();
                 return Err(failure);
             }
             node.give_back(connection);
             let Some(next) = self.next_try(&node, at, &error) else {
                 // Other refusals, such as that of a full server, come from the node that has the set.
-                if matches!(error.code(), Some("CLUSTERDOWN" | "LOADING" | "MASTERDOWN")) {
+                if matches!(code(&error), Some("CLUSTERDOWN" | "LOADING" | "MASTERDOWN")) {
                     self.pass_over(home, at);
                 }
                 return Err(failure);
@@ -139,7 +156,7 @@ impl Servers {
         match error.code()? {
             "MOVED" => error.redirect_node().map(|(address, _)| address).and_then(|address| {
                 let (host, port) = address.rsplit_once(':')?;
-                Some(self.locate(&node.server, host, port.parse().ok()?))
+                Some(self.locate(&node.server, host, port.parse().ok()?, None))
             }),
             // While a slot moves, neither node need have all of a set's keys.
             "ASK" | "TRYAGAIN" => Some(at),
@@ -155,7 +172,13 @@ impl Servers {
     }
 
     /// The position of a node that `teller` named, which is reached with the same credentials.
-    fn locate(&self, teller: &ConnectionInfo, new_host: &str, new_port: u16) -> usize {
+    fn locate(
+        &self,
+        teller: &ConnectionInfo,
+        new_host: &str,
+        new_port: u16,
+        name: Option<String>,
+    ) -> usize {
         let mut address = teller.addr().clone();
         if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
             &mut address
@@ -168,7 +191,9 @@ impl Servers {
         }
         let mut nodes = self.nodes.write();
         nodes.iter().position(|node| *node.server.addr() == address).unwrap_or_else(|| {
-            nodes.push(Arc::new(Node::new(teller.clone().set_addr(address), self.timeout, true)));
+            let names = self.tls_names.iter().cloned().chain(name).collect();
+            let node = Node::new(teller.clone().set_addr(address), self.timeout, true);
+            nodes.push(Arc::new(node.also_named(names, self.roots.clone())));
             nodes.len() - 1
         })
     }
@@ -177,8 +202,8 @@ impl Servers {
 /// The cluster's map, or `None` if the server will not give one.
 fn slots(node: &Node) -> RedisResult<Option<Value>> {
     let mut connection = node.take()?;
-    redis::cmd("PING").exec(&mut connection)?;
-    match redis::cmd("CLUSTER").arg("SLOTS").query(&mut connection) {
+    ping(&mut *connection)?;
+    match redis::cmd("CLUSTER").arg("SLOTS").query(&mut *connection) {
         Err(error) if matches!(error.code(), Some("ERR" | "NOPERM")) => Ok(None),
         reply => reply.map(Some),
     }

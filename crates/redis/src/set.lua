@@ -236,9 +236,13 @@ for at = 8, operation == 'write' and #ARGV or 0, 6 do
     has_puts = has_puts or ARGV[at] == 'put'
 end
 -- A server decides at a script's first write whether to take them all. This one changes nothing. A
--- replica refuses it, and so is never read. A full server takes it, and so still serves the rest.
+-- replica refuses it, and so is never read. A full server takes it, and so still serves the rest. A
+-- primary that takes no writes, for want of replicas or of a disk, can still be read.
 if not has_puts then
-    call('HDEL', head_key, '')
+    local reply = redis.pcall('HDEL', head_key, '')
+    if type(reply) == 'table' and string.find(reply.err, 'READONLY', 1, true) then
+        return reply
+    end
 end
 load()
 check()

@@ -1,3 +1,4 @@
+use std::net::TcpListener;
 use std::time::Duration;
 
 use daytank_model::{ErrorKind, ObjectStore, check_object_store};
@@ -90,4 +91,43 @@ fn a_set_is_followed_to_a_promoted_replica_and_through_a_move_of_its_slot() {
     assert!(unreadable(&*store) > 0);
     replica.run("CLUSTER FAILOVER TAKEOVER");
     eventually(|| unreadable(&*store) == 0);
+}
+
+#[test]
+fn a_tls_node_at_an_address_that_its_certificate_lacks_must_have_a_name_of_the_cluster() {
+    if !has_redis() {
+        return;
+    }
+    let cases = [("localhost", "\"\"", true), ("own", "own", true), ("stranger", "\"\"", false)];
+    for (certified, announced, is_reached) in cases {
+        let (folder, mut roots) = (tempfile::tempdir().unwrap(), String::new());
+        let [(seed, _), (holder, bus)] = ["localhost", certified].map(|name| {
+            let file = tempfile::NamedTempFile::new_in(&folder).unwrap().keep().unwrap().1;
+            let made = rcgen::generate_simple_self_signed([name.to_owned()]).unwrap();
+            std::fs::write(&file, made.cert.pem() + &made.signing_key.serialize_pem()).unwrap();
+            roots += &made.cert.pem();
+            let bus = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+            let node = RedisServer::start_with(&format!(
+                "tls-port SPARE_PORT\ntls-auth-clients no\ntls-cert-file {file:?}\n\
+                 tls-key-file {file:?}\nuser app on >secret ~* +@all\ncluster-enabled yes\n\
+                 cluster-port {bus}\ncluster-announce-bus-port {bus}\n\
+                 cluster-announce-port SPARE_PORT\ncluster-announce-hostname {announced}"
+            ));
+            (node, bus)
+        });
+        holder.run("CLUSTER ADDSLOTSRANGE 0 16383");
+        seed.run(&format!("CLUSTER MEET 127.0.0.1 {} {bus}", holder.spare_port()));
+        for node in [&seed, &holder] {
+            eventually(|| node.query::<String>("CLUSTER INFO").contains("cluster_state:ok"));
+        }
+        let url = format!("rediss://app:secret@localhost:{}", seed.spare_port());
+        let store = RedisStore::builder().url(url).root_certificates_pem(roots).open().unwrap();
+        if is_reached {
+            check_object_store(&*store).unwrap();
+            assert!(holder.query::<String>("CLIENT LIST").contains("user=app"));
+        } else {
+            let error = get(&*store, "s").unwrap_err();
+            assert!(error.to_string().contains("not valid for name"), "{error}");
+        }
+    }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 use daytank_model::ObjectChange::{Put, Remove};
 use daytank_model::{ErrorKind, ObjectMeta, ObjectStore, StoreUsage, Tenure};
 use daytank_redis::{RedisStore, redis_store};
-use daytank_testkit::{Proxy, RedisServer, eventually};
+use daytank_testkit::{Proxy, RedisServer, eventually, has_redis};
 
 use crate::{get, on_a_server, put};
 
@@ -59,6 +59,54 @@ fn a_full_server_refuses_a_whole_batch_and_still_reads_and_removes() {
         );
         assert_eq!(store.write("s", &[Remove("k")]).unwrap(), StoreUsage { objects: 1, bytes: 4 });
         store.clear("s").unwrap();
+    });
+}
+
+#[test]
+fn a_primary_that_refuses_writes_is_still_read() {
+    for (words, kind) in
+        [("lacks replicas", ErrorKind::Unavailable), ("cannot save", ErrorKind::Persistence)]
+    {
+        if has_redis() {
+            let server = RedisServer::start_with("save 3600 1");
+            let store = redis_store(server.url()).unwrap();
+            put(&*store, "s", "kept").unwrap();
+            if kind == ErrorKind::Unavailable {
+                server.run("CONFIG SET min-replicas-to-write 1");
+            } else {
+                let folder = &server.query::<Vec<String>>("CONFIG GET dir")[1];
+                std::fs::create_dir(format!("{folder}/dump.rdb")).unwrap();
+                server.run("BGSAVE");
+                eventually(|| server.query::<String>("INFO").contains("bgsave_status:err"));
+            }
+            for store in [store, redis_store(server.url()).unwrap()] {
+                for write in [put(&*store, "s", "new"), store.clear("s")] {
+                    let error = write.unwrap_err();
+                    assert!(error.kind() == kind && error.to_string().contains(words), "{error:?}");
+                }
+                assert_eq!(get(&*store, "s").unwrap().unwrap(), "kept");
+                assert_eq!(get(&*store, "unused").unwrap(), None);
+                assert_eq!(store.usage("s").unwrap().objects, 1);
+                assert!(store.control().unwrap().head("s").unwrap().is_none());
+            }
+        }
+    }
+}
+
+#[test]
+fn a_demoted_server_is_named_a_replica_and_its_connections_are_given_up() {
+    on_a_server(|server, store| {
+        let primary = RedisServer::start();
+        put(&*store, "s", "old").unwrap();
+        server.run(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+        for write in [false, true] {
+            let error = if write { put(&*store, "s", "new") } else { get(&*store, "s").map(drop) };
+            let error = error.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+            eventually(|| !server.query::<String>("CLIENT LIST").contains("cmd=evalsha"));
+        }
+        server.run("REPLICAOF NO ONE");
+        put(&*store, "s", "new").unwrap();
     });
 }
 

@@ -2,11 +2,13 @@
 
 mod caches;
 mod database;
+mod jdbc;
 mod properties;
 mod setting;
 mod stores;
 mod text;
 mod toml_file;
+mod unused;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -22,6 +24,7 @@ use parking_lot::Mutex;
 use self::caches::{SetConfig, TableConfig};
 use self::database::DatabaseConfig;
 use self::setting::Setting;
+use self::unused::Unused;
 use crate::{Daytank, DaytankBuilder};
 
 /// The settings of a TOML or `.properties` file, and the policies, stores and printers that it can
@@ -45,6 +48,8 @@ pub struct Config {
     stores: BTreeMap<String, Lazy>,
     printers: BTreeMap<String, Arc<dyn Printer>>,
     warnings: Vec<String>,
+    unused_tables: Arc<Unused>,
+    unused_sets: Arc<Unused>,
 }
 
 /// A store that is opened when a set first needs it, so that an unused one creates no tables.
@@ -130,6 +135,7 @@ impl Config {
         if let Some(store) = self.stores.get_mut(DATABASE_STORE) {
             store.opened = Arc::default();
         }
+        (self.unused_tables, self.unused_sets) = Default::default();
         self
     }
 
@@ -177,6 +183,8 @@ impl Default for Config {
             stores: [(DATABASE_STORE.to_owned(), Lazy::new(Database::object_store))].into(),
             printers: BTreeMap::new(),
             warnings: Vec::new(),
+            unused_tables: Arc::default(),
+            unused_sets: Arc::default(),
         };
         config
             .register_policy("lru", Lru::default)

@@ -20,6 +20,7 @@ pub(super) fn connect(url: &str, timeout: Duration) -> Result<Conn> {
     if !WATCHDOG.may_add_more(MOST_STUCK) {
         return Err(failed("earlier attempts are still unanswered".to_owned()));
     }
+    check_options(url)?;
     let url = url.to_owned();
     let attempt = move || {
         let mut conn = Conn::establish(&url).map_err(|cause| match cause {
@@ -39,6 +40,19 @@ pub(super) fn connect(url: &str, timeout: Duration) -> Result<Conn> {
         check(&mut conn).map(|()| conn)
     };
     WATCHDOG.run(timeout, attempt).map_err(|silence| failed(silence.to_string()))?
+}
+
+/// Diesel passes over any other option, even one that asks for TLS.
+fn check_options(url: &str) -> Result<()> {
+    let known = ["ssl_mode", "ssl_ca", "ssl_cert", "ssl_key", "unix_socket", "local_infile"];
+    // The options follow the database's name. An earlier `?` is in a password, not to be shown.
+    let path = url.splitn(4, '/').nth(3).unwrap_or_default();
+    let query = path.split_once('?').unwrap_or_default().1;
+    let mut names = query.split('&').filter_map(|pair| Some(pair.split_once('=')?.0));
+    names.find(|name| !known.contains(name)).map_or(Ok(()), |name| {
+        let message = format!("a MariaDB URL has no option `{name}`, only {}", known.join(", "));
+        Err(Error::new(ErrorKind::Configuration, message))
+    })
 }
 
 /// Refuses a connection on which a lone statement would not read exactly what is committed.

@@ -57,6 +57,7 @@ pub(super) struct TableConfig {
 
 #[derive(Clone, Default)]
 pub(super) struct SetConfig {
+    pub(super) section: Option<Setting>,
     pub(super) memory: MemoryConfig,
     store: Option<Setting>,
     max_store_size: Option<u64>,
@@ -83,6 +84,7 @@ impl Config {
         &self,
         mut builder: TableBuilder<R>,
     ) -> TableBuilder<R> {
+        self.unused_tables.take(R::TABLE, self.tables.contains_key(R::TABLE));
         let Some(table) = self.tables.get(R::TABLE) else { return builder };
         pass_on_memory!(builder, table.memory, self);
         pass_on!(builder, table; loading, chunk_rows, preload_threads, max_absent);
@@ -97,6 +99,7 @@ impl Config {
         name: &str,
         mut builder: ObjectCacheBuilder<T>,
     ) -> ObjectCacheBuilder<T> {
+        self.unused_sets.take(name, self.sets.contains_key(name));
         let Some(set) = self.sets.get(name) else { return builder };
         pass_on_memory!(builder, set.memory, self);
         pass_on!(builder, set; max_store_size, max_staleness);
@@ -131,6 +134,8 @@ impl Config {
                 log::warn!("{}", table.section.error("names no table of the database"));
             }
         }
+        self.tables.values().for_each(|table| self.unused_tables.expect(&table.section));
+        self.sets.values().flat_map(|set| &set.section).for_each(|it| self.unused_sets.expect(it));
         Ok(())
     }
 }
@@ -240,7 +245,7 @@ impl TableConfig {
 
 impl SetConfig {
     pub(super) fn read(section: &Setting) -> Result<Self> {
-        let mut set = Self::default();
+        let mut set = Self { section: Some(section.clone()), ..Self::default() };
         for setting in section.section()? {
             match setting.key.as_str() {
                 "store" => set.store = Some(setting.as_name()?),

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
 
+use super::jdbc::{self, Translation, escaped};
 use super::setting::Setting;
 
 #[derive(Clone, Default)]
 pub(super) struct DatabaseConfig {
-    url: Option<String>,
+    /// What its options say gives way to the settings beside it.
+    url: Option<Translation>,
     user: Option<String>,
     password: Option<String>,
     pub(super) pool_size: Option<u32>,
@@ -26,7 +28,7 @@ impl DatabaseConfig {
         match setting.key.as_str() {
             "url" => {
                 let url = native_url(&location(setting)?).map_err(|fault| setting.error(fault))?;
-                self.url = filled(&url);
+                self.url = Some(url).filter(|it| !it.url.is_empty());
             }
             "user" => self.user = filled(setting.text()?),
             "password" => self.password = filled(setting.text()?),
@@ -48,17 +50,20 @@ impl DatabaseConfig {
 
     pub(super) fn apply_environment(&mut self) -> Result<()> {
         if let Some(url) = variable("DAYTANK_URL")? {
-            self.url = Some(native_url(&url).map_err(|fault| wrong("DAYTANK_URL", fault))?);
+            self.url = Some(native_url(&url).map_err(|fault| wrong("DAYTANK_URL", &fault))?);
         }
-        self.user = variable("DAYTANK_USER")?.or(self.user.take());
-        self.password = variable("DAYTANK_PASSWORD")?.or(self.password.take());
+        let implied = self.url.clone().unwrap_or_default();
+        self.user = variable("DAYTANK_USER")?.or(self.user.take()).or(implied.user);
+        self.password = variable("DAYTANK_PASSWORD")?.or(self.password.take()).or(implied.password);
+        self.connection_timeout = self.connection_timeout.or(implied.connection_timeout);
+        self.statement_timeout = self.statement_timeout.or(implied.statement_timeout);
         Ok(())
     }
 
     /// Adds the user and password to a PostgreSQL URL, as options, which libpq ranks above the
     /// URL's own. In a MariaDB URL they replace its own. SQLite has no use for them.
     pub(super) fn url_with_credentials(&self) -> Option<String> {
-        let mut url = self.url.clone()?;
+        let mut url = self.url.clone()?.url;
         if let Some(rest) = url.strip_prefix("mariadb://") {
             let host_ends = rest.find(['/', '?']).unwrap_or(rest.len());
             let (own, host) =
@@ -91,33 +96,21 @@ pub(super) fn location(setting: &Setting) -> Result<String> {
 }
 
 /// Turns a JDBC URL into Daytank's form, and refuses what would be taken for a file's name.
-fn native_url(url: &str) -> Result<String, &'static str> {
+fn native_url(url: &str) -> Result<Translation, String> {
     const SUPPORTED: &str = "must name PostgreSQL, MariaDB or SQLite: postgres://host/name, \
         mariadb://host/name, a file's path, jdbc:postgresql://host/name, jdbc:mariadb://host/name \
         or jdbc:sqlite:path";
     if url.starts_with(['"', '\'']) {
-        return Err("starts with a quote that would count as part of it");
+        return Err("starts with a quote that would count as part of it".into());
     }
     let Some(jdbc) = url.strip_prefix("jdbc:") else {
         let scheme = url.split_once("://").map(|(scheme, _)| scheme);
         let is_known =
             is_postgres(url) || matches!(scheme, None | Some("mariadb" | "sqlite" | "file"));
-        return is_known.then(|| url.to_owned()).ok_or(SUPPORTED);
+        let native = Translation { url: url.to_owned(), ..Translation::default() };
+        return is_known.then_some(native).ok_or_else(|| SUPPORTED.into());
     };
-    match jdbc.split_once(':') {
-        Some(("sqlite", path)) => Ok(path.to_owned()),
-        Some(("postgresql" | "mariadb", rest)) if rest.starts_with("//") => Ok(jdbc.to_owned()),
-        Some(("postgresql", name)) => Ok(format!("postgresql://localhost/{name}")),
-        _ => Err(SUPPORTED),
-    }
-}
-
-fn escaped(text: &str) -> String {
-    let escape = |byte: u8| match byte {
-        _ if byte.is_ascii_alphanumeric() => char::from(byte).to_string(),
-        _ => format!("%{byte:02X}"),
-    };
-    text.bytes().map(escape).collect()
+    jdbc::translate(jdbc).unwrap_or_else(|| Err(SUPPORTED.into()))
 }
 
 fn is_postgres(url: &str) -> bool {

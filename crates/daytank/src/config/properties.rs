@@ -22,7 +22,10 @@ pub(super) fn read(config: &mut Config, file: Arc<str>, text: &str) -> Result<()
         match setting.key.as_str() {
             "cacheSetName" | "maxMemorySize" | "initialCapacity" if is_blank => {}
             "url" | "user" | "password" => config.database.apply(&setting)?,
-            "cacheSetName" => config.default_set = setting.text()?.trim().to_owned(),
+            "cacheSetName" => {
+                config.default_set = setting.text()?.trim().to_owned();
+                set.section = Some(Setting { key: config.default_set.clone(), ..setting });
+            }
             "maxMemorySize" => kilobytes = setting.count::<u64>(0)?,
             "initialCapacity" => set.memory.initial_capacity = Some(setting.count(0)?),
             key => {

@@ -113,19 +113,24 @@ impl Setting {
         })
     }
 
-    /// What the setting's text stands for among `choices`.
+    /// What the setting's text stands for among `choices`. Case counts only between names that
+    /// differ in nothing else.
     pub(super) fn choice<N: AsRef<str>, T>(
         &self,
         choices: impl IntoIterator<Item = (N, T)>,
     ) -> Result<T> {
-        let (text, mut names) = (self.text()?, Vec::new());
+        let plain = |name: &str| name.trim().to_lowercase().replace(['-', '_', ' '], "");
+        let (text, mut names, mut alike) = (self.text()?, Vec::new(), Vec::new());
         for (name, choice) in choices {
             if name.as_ref() == text {
                 return Ok(choice);
+            } else if plain(name.as_ref()) == plain(text) {
+                alike.push(choice);
             }
             names.push(format!("{:?}", name.as_ref()));
         }
         let names = if names.is_empty() { "none is defined".to_owned() } else { names.join(", ") };
-        Err(self.error(format_args!("is {text:?}, and must be one of: {names}")))
+        let only = alike.pop().filter(|_| alike.is_empty());
+        only.ok_or_else(|| self.error(format_args!("is {text:?}, and must be one of: {names}")))
     }
 }

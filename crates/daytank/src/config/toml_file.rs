@@ -25,7 +25,27 @@ pub(super) fn read(config: &mut Config, file: Arc<str>, text: &str) -> Result<()
         let subject = key.map_or("this".to_owned(), |key| format!("`{key}`"));
         place.error(format_args!("{subject} is not valid TOML: {}", error.message()))
     })?;
-    source.settings(root.get_ref(), "").iter().try_for_each(|setting| apply(config, setting))
+    let settings = source.settings(root.get_ref(), "");
+    settings.iter().try_for_each(|setting| apply(config, setting))?;
+    config.warnings.extend(unnamed(&settings, "budgets", &["budget"]));
+    config.warnings.extend(unnamed(&settings, "stores", &["store", "snapshot_store"]));
+    Ok(())
+}
+
+/// A warning for each section of a kind that no table or set names under any of these keys.
+fn unnamed(root: &[Setting], kind: &str, keys: &[&str]) -> Vec<String> {
+    let inside = |kinds: &[&str]| {
+        let groups = root.iter().filter(|group| kinds.contains(&&*group.key));
+        Vec::from_iter(groups.flat_map(Setting::section).flatten())
+    };
+    let sections = inside(&[kind]);
+    let settings = inside(&["tables", "sets"]).into_iter().flat_map(Setting::section).flatten();
+    let names = settings.filter(|setting| keys.contains(&&*setting.key));
+    let named: Vec<_> =
+        names.flat_map(|name| name.choice(sections.iter().map(|it| (&it.key, &it.key)))).collect();
+    let idle = sections.iter().filter(|section| !named.contains(&&section.key));
+    idle.map(|section| section.error("is named by no table or set in the file").to_string())
+        .collect()
 }
 
 fn apply(config: &mut Config, setting: &Setting) -> Result<()> {

@@ -10,6 +10,8 @@ use daytank_testkit::{Backend, TestDatabase, backends};
 use diesel::prelude::*;
 use tempfile::TempDir;
 
+use crate::failures::assert_error;
+
 diesel::table! { notes (id) { id -> BigInt, body -> Text } }
 
 #[derive(Queryable, Cached)]
@@ -118,6 +120,62 @@ fn a_properties_file_sets_up_one_set_and_warns_of_jvm_keys() {
         let objects = bare.objects::<u8>(bare.default_set()).build().unwrap();
         assert_eq!((objects.name(), objects.budget().limit()), ("default", 0));
     }
+}
+
+#[test]
+fn jdbc_options_take_effect_and_tls_is_never_dropped() {
+    for backend in backends() {
+        let database = TestDatabase::new(backend);
+        let url = match backend {
+            Backend::Sqlite => format!("sqlite:{}", database.url()),
+            _ => database.url().replace("postgres://", "postgresql://"),
+        };
+        let open = |options: &str| {
+            Daytank::from_config(file("toml", format!("database.url = 'jdbc:{url}?{options}'")).1)
+        };
+        let put = |options| open(options)?.objects::<u8>("s").max_memory(0).build()?.put("k", &1);
+        assert_error(open("useCompression=true"), ErrorKind::Configuration, "`useCompression`");
+        let needs_tls: &[&str] = match backend {
+            Backend::Sqlite => {
+                put("busy_timeout=3000").unwrap();
+                assert!(put("open_mode=1").unwrap_err().to_string().contains("readonly"));
+                &[]
+            }
+            Backend::Postgres => {
+                database.execute("CREATE SCHEMA tenant");
+                put("ssl=false&currentSchema=tenant&ApplicationName=a+b&connectTimeout=60")
+                    .unwrap();
+                assert_eq!(database.integer("SELECT count(*) FROM tenant.__daytank_objects"), 1);
+                &["ssl=true", "ssl", "sslmode=require"]
+            }
+            Backend::Mariadb => {
+                database.execute("GRANT ALL ON *.* TO opts@'127.0.0.1' IDENTIFIED BY 'a&b'");
+                put("sslMode=disable&user=opts&password=a%26b").unwrap();
+                assert_error(open("user=opts&password=no"), ErrorKind::Unavailable, "denied");
+                let native = Daytank::open(format!("{url}?sslMode=verify-full"));
+                assert_error(native, ErrorKind::Configuration, "`sslMode`");
+                &["sslMode=verify-full", "sslMode=verify-ca", "sslMode=trust", "useSSL=true"]
+            }
+        };
+        for options in needs_tls {
+            assert_error(open(options), ErrorKind::Unavailable, "SSL");
+        }
+    }
+}
+
+#[test]
+fn choices_are_read_in_any_case_and_idle_sections_are_warned_of() {
+    let content = "printer = 'JSON'\nbudgets.Big.max_entries = 7\nbudgets.idle.max_entries = 1\n\
+        stores.spare.path = 'spare.db'\ntables.notes.loading = 'Keys-First'\n\
+        sets.a = { budget = 'big', policy = 'LRU', store = 'Memory', codec = 'MsgPack' }";
+    let config = Config::load(file("toml", content).1).unwrap();
+    let [budget, store] = config.warnings() else { panic!("{:?}", config.warnings()) };
+    assert!(budget.contains("line 3: `budgets.idle`") && store.contains("line 4: `stores.spare`"));
+    let database = TestDatabase::new(Backend::Sqlite);
+    let (cache, mut printed) = (open("toml", content, &database).unwrap(), Vec::new());
+    assert_eq!(cache.objects::<u8>("a").build().unwrap().budget().limit(), 7);
+    cache.print_stats(&mut printed).unwrap();
+    assert!(printed.starts_with(b"{"));
 }
 
 #[test]

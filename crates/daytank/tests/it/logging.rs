@@ -109,3 +109,27 @@ fn objects_log_keys_sizes_and_causes_but_no_values() {
         assert!(!lines.concat().contains("hunter2"));
     });
 }
+
+#[test]
+fn sections_that_no_cache_takes_are_warned_of() {
+    with_logger(|| {
+        let bank = Bank::on(TestDatabase::new(Backend::Sqlite), 1);
+        let file = tempfile::Builder::new().suffix(".toml").tempfile().unwrap();
+        let sections = "[sets.reprots]\n[sets.other]\n[sets.right]\n[tables.Positions]";
+        std::fs::write(&file, sections).unwrap();
+        log::set_max_level(LevelFilter::Warn);
+        let config = daytank::Config::load(&file).unwrap();
+        let cache = Daytank::builder().config(config).url(bank.db.url()).open().unwrap();
+        lines();
+        let warned = |words: &str| {
+            let lines = lines();
+            assert!(lines.len() == 1 && lines[0].contains(words), "{lines:#?}");
+        };
+        drop(["right", "reports", "reports"].map(|name| cache.objects::<u8>(name)));
+        warned("line 1: `sets.reprots` is unused so far, and \"reports\" has no section");
+        drop(cache.table::<Position>());
+        warned("line 4: `tables.Positions`");
+        drop(cache);
+        warned("line 2: `sets.other` was never used");
+    });
+}

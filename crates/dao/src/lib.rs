@@ -43,9 +43,12 @@ pub mod __private {
     #[cfg(feature = "sqlite")]
     pub use diesel::sqlite::Sqlite;
 
+    pub use daytank_model::row_codec::*;
+    pub use daytank_model::{Either, HeapSize, Index, NoIndex, Result, Row};
     pub use diesel;
 
     pub use crate::__each_backend as each_backend;
+    pub use crate::Cached;
     pub use crate::dialect::Dialect;
     pub use crate::sql::Param;
     pub use crate::table::field::{BindField, ReadField, Version, build, convert};

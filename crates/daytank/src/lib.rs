@@ -78,11 +78,5 @@ pub use queries::{QueryCache, QueryCacheBuilder};
 pub use server::ServerBuilder;
 pub use transaction::Transaction;
 
-/// What the derive's output refers to. Not part of the public API.
 #[doc(hidden)]
-pub mod __private {
-    pub use daytank_dao::__private::*;
-    pub use daytank_dao::Cached;
-    pub use daytank_model::row_codec::*;
-    pub use daytank_model::{Either, HeapSize, Index, NoIndex, Result, Row};
-}
+pub use daytank_dao::__private;

@@ -43,8 +43,9 @@ impl StructAttributes {
             "index" => names(meta).map(|names| found.indexes.push(names)),
             "filter" => once(&mut found.filter, meta),
             "heap_size" => once(&mut found.heap_size, meta),
+            "crate" => skip(meta),
             _ => Err(meta.error(
-                "unknown option for a struct: expected `index(..)`, `filter = ..` or `heap_size = ..`",
+                "unknown option for a struct: expected `index(..)`, `filter = ..`, `heap_size = ..` or `crate = ..`",
             )),
         }
         })?;
@@ -102,7 +103,26 @@ impl FieldAttributes {
     }
 }
 
-fn for_each(
+/// The crate that a derive's output refers to.
+pub(crate) fn crate_path(attributes: &[Attribute]) -> Result<Path> {
+    let mut found = None;
+    for_each(attributes, "daytank", |name, meta| match name {
+        "crate" if found.is_none() => {
+            let value = meta.value()?;
+            found = Some(if value.peek(LitStr) {
+                value.parse::<LitStr>()?.parse()?
+            } else {
+                value.parse()?
+            });
+            Ok(())
+        }
+        "crate" => Err(meta.error("this option is given twice")),
+        _ => skip(meta),
+    })?;
+    Ok(found.unwrap_or_else(|| syn::parse_quote!(::daytank)))
+}
+
+pub(crate) fn for_each(
     attributes: &[Attribute],
     owner: &str,
     mut visit: impl FnMut(&str, &ParseNestedMeta<'_>) -> Result<()>,
@@ -146,7 +166,7 @@ fn column_name(meta: &ParseNestedMeta<'_>) -> Result<Ident> {
 }
 
 /// Passes over an option that is only Diesel's business.
-fn skip(meta: &ParseNestedMeta<'_>) -> Result<()> {
+pub(crate) fn skip(meta: &ParseNestedMeta<'_>) -> Result<()> {
     let mut angle_depth = 0;
     while !meta.input.is_empty() && (angle_depth > 0 || !meta.input.peek(Token![,])) {
         if let TokenTree::Punct(mark) = meta.input.parse()? {

@@ -4,6 +4,8 @@ use proc_macro2::TokenStream;
 use quote::{ToTokens, quote};
 use syn::{Data, DeriveInput, Error, Path, Result, Type};
 
+use crate::attributes::{for_each, skip};
+
 /// A field that cannot be measured is taken to own one small allocation.
 const GUESS: usize = 64;
 
@@ -17,6 +19,14 @@ pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
             "`HeapSize` derives for a struct without generics",
         ));
     };
+    // The attribute is there for `crate` alone, and no other option may pass unread.
+    let on_fields = data.fields.iter().map(|field| &field.attrs);
+    for attributes in on_fields.chain([&input.attrs]) {
+        for_each(attributes, "daytank", |name, meta| match name {
+            "crate" => skip(meta),
+            _ => Err(meta.error("`HeapSize` takes only `crate = ..`")),
+        })?;
+    }
     let fields = data.fields.members().zip(&data.fields);
     let total = sum(fields.map(|(member, field)| (member, &field.ty, None)));
     Ok(quote!(impl __d::HeapSize for #name { fn heap_size(&self) -> usize { #total } }))

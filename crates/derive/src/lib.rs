@@ -1,4 +1,5 @@
-//! `#[derive(Cached)]`. Use it through the `daytank` crate, which its output refers to.
+//! `#[derive(Cached)]`. Its output refers to the `daytank` crate, which re-exports it, unless
+//! `#[daytank(crate = daytank_dao)]` names another.
 
 mod attributes;
 mod checks;
@@ -26,6 +27,7 @@ use quote::quote;
 /// | `generated` | a field | The database sets it, so it is never written. |
 /// | `default` | a field | Left out of inserts, so that the database fills it in. |
 /// | `heap_size = path` | either | A `fn(&T) -> usize` that replaces the estimate of heap bytes. |
+/// | `crate = path` | the struct | `daytank_dao` in a program without `daytank`, or the latter's new name. |
 #[proc_macro_derive(Cached, attributes(daytank, diesel))]
 pub fn derive_cached(input: TokenStream) -> TokenStream {
     let input = syn::parse_macro_input!(input as syn::DeriveInput);
@@ -34,24 +36,33 @@ pub fn derive_cached(input: TokenStream) -> TokenStream {
         Err(error) => return error.into_compile_error().into(),
     };
     scoped(
+        &input,
         [row::expand, mapping::expand, codec::expand, checks::expand].map(|expand| expand(&model)),
     )
 }
 
 /// Estimates the heap bytes of a struct that a cached query loads. `Cached` includes it.
-#[proc_macro_derive(HeapSize)]
+#[proc_macro_derive(HeapSize, attributes(daytank))]
 pub fn derive_heap_size(input: TokenStream) -> TokenStream {
-    match heap_size::derive(&syn::parse_macro_input!(input as syn::DeriveInput)) {
-        Ok(implementation) => scoped([implementation]),
+    let input = syn::parse_macro_input!(input as syn::DeriveInput);
+    match heap_size::derive(&input) {
+        Ok(implementation) => scoped(&input, [implementation]),
         Err(error) => error.into_compile_error().into(),
     }
 }
 
-fn scoped<const N: usize>(parts: [proc_macro2::TokenStream; N]) -> TokenStream {
+fn scoped<const N: usize>(
+    input: &syn::DeriveInput,
+    parts: [proc_macro2::TokenStream; N],
+) -> TokenStream {
+    let home = match attributes::crate_path(&input.attrs) {
+        Ok(home) => home,
+        Err(error) => return error.into_compile_error().into(),
+    };
     quote! {
         #[allow(clippy::all, clippy::pedantic, unused, unused_qualifications)]
         const _: () = {
-            use ::daytank::__private as __d;
+            use #home::__private as __d;
             use __d::{CodecFallback as _, Fallback as _, ModelFallback as _, TypeFallback as _};
             #(#parts)*
         };

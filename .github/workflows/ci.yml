@@ -14,6 +14,9 @@ jobs:
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The released commit is needed too.
+          fetch-depth: 0
       - run: rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt
       # The version is fixed because new lints and new compiler messages would fail old commits.
       - run: rustup run 1.95 bash .ci/run

@@ -10,6 +10,7 @@ mod layers;
 mod package;
 mod project;
 mod readme;
+mod released;
 mod services;
 mod test;
 mod tidy;
@@ -36,6 +37,8 @@ enum Command {
     Cycles,
     /// Package the libraries, and use the packages as somebody outside the checkout would.
     Package(package::Args),
+    /// Check that the latest release's examples compile against today's libraries.
+    Released,
     /// Run a benchmark, and compare its figures with their bars.
     Bench(benches::Args),
     /// Compare the loading strategies and a plain Diesel load, and write a report.
@@ -55,6 +58,7 @@ fn main() -> ExitCode {
         Command::Tidy => tidy::run(),
         Command::Cycles => Workspace::read().and_then(|workspace| cycles::check(&workspace)),
         Command::Package(args) => package::run(&args),
+        Command::Released => released::run(),
         Command::Bench(args) => benches::run("bench", &args),
         Command::Experiment(args) => benches::run("experiment", &args),
         Command::Scenario(args) => benches::run("scenario", &args),

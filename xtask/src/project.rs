@@ -47,6 +47,12 @@ impl Project {
         Ok(fs::write(self.folder.path().join("src/main.rs"), program)?)
     }
 
+    pub(crate) fn add_file(&self, name: &str, text: &str) -> Result<()> {
+        let path = self.folder.path().join(name);
+        path.parent().map(fs::create_dir_all).transpose()?;
+        Ok(fs::write(path, text)?)
+    }
+
     /// Cargo in this project's folder, with arguments separated by spaces.
     pub(crate) fn cargo(&self, arguments: &str) -> Command {
         let mut command = cargo::command(arguments);

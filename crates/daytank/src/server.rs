@@ -45,7 +45,7 @@ impl Daytank {
 
 impl ServerBuilder {
     /// Lets callers read and write a table. It must be watched, or else have [`Loading::Off`](crate::Loading::Off).
-    /// The JSON routes use the model's serde derives.
+    /// The JSON routes use the model's serde derives, but a client gets every field, skipped or not.
     pub fn table<R>(self, table: &TableCache<R>) -> Self
     where
         R: Row<Key: Serialize + DeserializeOwned, IndexValue: DeserializeOwned>
@@ -103,8 +103,21 @@ impl ServerBuilder {
     }
 
     /// Has [`Server::listen`] speak TLS, with the certificate chain and the private key in these PEM files.
+    /// [`Server::router`] then refuses to mount.
     pub fn tls(self, certificates: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self(self.0.tls(certificates.into(), key.into()))
+    }
+
+    /// Lets callers insert rows that fail their model's filter, and change rows so that they do, as a
+    /// soft delete does. Without this, such a write is denied.
+    pub fn allow_writes_outside_filters(self) -> Self {
+        Self(self.0.allow_writes_outside_filters())
+    }
+
+    /// Keeps from clients the keys of rows that a model's filter hides. When such a row changes, or
+    /// any row of that table is deleted, they drop the table and load it again.
+    pub fn hide_filtered_keys(self) -> Self {
+        Self(self.0.hide_filtered_keys())
     }
 
     /// Waits this long for a caller to send or to read, and for the work on one request. The default

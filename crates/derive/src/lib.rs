@@ -8,6 +8,7 @@ mod heap_size;
 mod mapping;
 mod model;
 mod row;
+mod serde_names;
 
 use proc_macro::TokenStream;
 use quote::quote;

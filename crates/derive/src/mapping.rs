@@ -147,11 +147,8 @@ fn searches(model: &Model) -> TokenStream {
 fn write_row(model: &Model) -> TokenStream {
     let name = &model.name;
     // A generated primary key is not written, but it says which row a write means.
-    let written = |field: &&Field| {
-        field.attributes.role != Some("Generated")
-            || model.primary_key.contains(&field.column_name)
-            || model.primary_key.contains(&field.name)
-    };
+    let written =
+        |field: &&Field| field.attributes.role != Some("Generated") || model.is_primary(field);
     let bounds = model.fields.iter().filter(written).map(bind_bound);
     let values = model.fields.iter().map(|field| {
         let (name, some) = (&field.name, written(&field));

@@ -6,6 +6,7 @@ use syn::ext::IdentExt;
 use syn::{Data, DeriveInput, Error, Expr, Fields, Ident, Path, Result, Type, Visibility};
 
 use crate::attributes::{FieldAttributes, StructAttributes};
+use crate::serde_names::SerdeNames;
 
 /// The change log and index lookups have room for this many columns.
 const MAX_COLUMNS: usize = 6;
@@ -30,6 +31,7 @@ pub(crate) struct Field {
     /// The path of the Diesel column.
     pub(crate) column: TokenStream,
     pub(crate) attributes: FieldAttributes,
+    pub(crate) serde: SerdeNames,
 }
 
 impl Model {
@@ -44,7 +46,7 @@ impl Model {
         }
         let attributes = StructAttributes::parse(&input.attrs)?;
         let table = attributes.table.unwrap_or_else(|| default_table(name).into());
-        let fields = named.named.iter().map(|field| Field::parse(field, &table));
+        let fields = named.named.iter().map(|field| Field::parse(field, &table, &input.attrs));
         let mut model = Self {
             name: name.clone(),
             visibility: input.vis.clone(),
@@ -79,6 +81,10 @@ impl Model {
 
     pub(crate) fn version(&self) -> Option<&Field> {
         self.fields.iter().find(|field| field.attributes.role == Some("Version"))
+    }
+
+    pub(crate) fn is_primary(&self, field: &Field) -> bool {
+        self.primary_key.contains(&field.column_name) || self.primary_key.contains(&field.name)
     }
 
     /// A key made of these parts: the part itself if there is one, and else a tuple.
@@ -130,12 +136,13 @@ impl Model {
 }
 
 impl Field {
-    fn parse(field: &syn::Field, table: &Path) -> Result<Self> {
+    fn parse(field: &syn::Field, table: &Path, on_struct: &[syn::Attribute]) -> Result<Self> {
         let name = field.ident.clone().ok_or_else(|| Error::new_spanned(field, "needs a name"))?;
         let attributes = FieldAttributes::parse(&field.attrs)?;
         let column_name = attributes.column.clone().unwrap_or_else(|| name.clone());
         let column = quote!(#table::#column_name);
-        Ok(Self { name, ty: field.ty.clone(), column_name, column, attributes })
+        let serde = SerdeNames::parse(&name.unraw().to_string(), on_struct, &field.attrs);
+        Ok(Self { name, ty: field.ty.clone(), column_name, column, attributes, serde })
     }
 
     /// The type that the column is read into.

@@ -14,6 +14,8 @@ use serde::de::DeserializeOwned;
 
 pub use crate::encoding::Packer;
 use crate::encoding::undecodable;
+#[doc(hidden)]
+pub use crate::encoding::{FieldCodec, FieldPart};
 pub use crate::table::RowCodec;
 use crate::{Error, ErrorKind, Result, described};
 
@@ -25,6 +27,10 @@ pub trait Pack<M = ()>: Sized {
     fn pack(&self, out: &mut Vec<u8>) -> Result<()>;
     /// See [`Packer::unpack`].
     fn unpack(input: &mut &[u8]) -> Result<Self>;
+    /// See [`FieldCodec::same`].
+    fn same(&self, other: &Self) -> bool;
+    /// See [`FieldCodec::describe`].
+    fn describe(&self) -> Result<Vec<u8>>;
 }
 
 /// Lists the types with a direct encoding, each with the bincode value that it is sent as and the
@@ -49,6 +55,14 @@ macro_rules! direct_types {
                     return found.ok_or_else(undecodable::<T>);
                 })+
                 unpack_described(input)
+            }
+
+            fn same(&self, other: &Self) -> bool {
+                self == other
+            }
+
+            fn describe(&self) -> Result<Vec<u8>> {
+                describe(self)
             }
         }
     };
@@ -90,6 +104,21 @@ pub fn pack_option<T: Pack<M>, M>(value: &Option<T>, out: &mut Vec<u8>) -> Resul
 #[doc(hidden)]
 pub fn unpack_option<T: Pack<M>, M>(input: &mut &[u8]) -> Result<Option<T>> {
     take::<bool>(input)?.then(|| T::unpack(input)).transpose()
+}
+
+/// [`Pack::same`] for an `Option`.
+#[doc(hidden)]
+pub fn same_option<T: Pack<M>, M>(one: &Option<T>, other: &Option<T>) -> bool {
+    match (one, other) {
+        (Some(one), Some(other)) => one.same(other),
+        _ => one.is_none() && other.is_none(),
+    }
+}
+
+/// [`Pack::describe`] for an `Option`.
+#[doc(hidden)]
+pub fn describe_option<T: Pack<M>, M>(value: &Option<T>) -> Result<Vec<u8>> {
+    value.as_ref().map_or_else(|| describe(&()), T::describe)
 }
 
 /// A `Serialize` that rounds, redacts or skips something would change the row, so it is refused.

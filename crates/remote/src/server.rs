@@ -5,6 +5,7 @@ mod calls;
 mod gate;
 mod journal;
 mod json;
+mod json_row;
 mod listen;
 mod listing;
 mod news;
@@ -13,6 +14,7 @@ mod routes;
 mod table;
 mod table_json;
 mod tls;
+mod writes;
 
 use std::fmt;
 use std::sync::Arc;
@@ -59,6 +61,8 @@ struct Core {
     operations: Vec<(String, Operation)>,
     gate: Gate,
     tls: Option<tokio_rustls::TlsAcceptor>,
+    allows_writes_outside_filters: bool,
+    hides_filtered_keys: bool,
     timeout: Duration,
     max_connections: usize,
     /// One permit for each request under way.
@@ -76,10 +80,14 @@ impl Server {
     ///
     /// # Errors
     /// The server has no token and was not built `without_token`. It cannot see what address the
-    /// application listens on.
+    /// application listens on. Or it was built with `tls`, which routes cannot speak.
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> Result<axum::Router<S>> {
         if !self.0.gate.is_decided() {
             let message = "a mounted server needs a token, or without_token if the application checks callers itself";
+            return Err(Error::new(ErrorKind::Configuration, message));
+        }
+        if self.0.tls.is_some() {
+            let message = "tls applies only to listen: build a mounted server without it, and let the application speak TLS";
             return Err(Error::new(ErrorKind::Configuration, message));
         }
         Ok(routes::router(self.0.clone(), None))

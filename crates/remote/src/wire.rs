@@ -219,6 +219,13 @@ impl Attempt {
     }
 }
 
+impl Verb {
+    /// Whether its row may stand for one that is stored.
+    pub(crate) fn is_edit(self) -> bool {
+        matches!(self, Self::Save | Self::Upsert | Self::RemoveUnchanged)
+    }
+}
+
 impl Answer {
     pub(crate) fn written(&self) -> &[Written] {
         if let Self::Written(written) = self { written } else { &[] }

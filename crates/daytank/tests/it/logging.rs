@@ -133,3 +133,18 @@ fn sections_that_no_cache_takes_are_warned_of() {
         warned("line 2: `sets.other` was never used");
     });
 }
+
+#[test]
+#[cfg(all(feature = "client", feature = "server"))]
+fn a_server_warns_of_what_its_models_do_not_hide() {
+    with_logger(|| {
+        log::set_max_level(LevelFilter::Warn);
+        let bank = Bank::on(TestDatabase::new(Backend::Sqlite), 0);
+        drop(crate::remote::members::serve(&bank, |server| server));
+        let expected = [
+            r#"WARN "members": clients hear the keys"#,
+            r#"WARN "members": the fields ["salt", "password", "hint"] are hidden from JSON alone"#,
+        ];
+        assert_in_order(&lines(), &expected);
+    });
+}

@@ -4,6 +4,7 @@ mod calls;
 mod faults;
 mod guards;
 mod json;
+pub(crate) mod members;
 mod models;
 mod news;
 

@@ -180,6 +180,12 @@ impl<R: Row> Relay<R> {
         Ok(())
     }
 
+    /// Whether a row that the transaction has just stored passes the table's filter.
+    pub fn shows(&self, transaction: &mut Transaction, row: &Arc<R>) -> bool {
+        let mut table = transaction.table(&self.table);
+        matches!(table.pending().0.written.get(&row.key()), Some(Some(it)) if Arc::ptr_eq(it, row))
+    }
+
     /// Each key that a sealed transaction has written, with its row.
     pub fn written(&self, transaction: &mut Transaction) -> Vec<(R::Key, Option<Arc<R>>)> {
         transaction.table(&self.table).pending().0.written.clone().into_iter().collect()

@@ -2,7 +2,7 @@ use std::fmt::{self, Debug};
 use std::hash::Hash;
 
 use crate::HeapSize;
-use crate::encoding::Packer;
+use crate::encoding::{FieldCodec, Packer};
 
 /// A row as the table engine sees it. `#[derive(Cached)]` implements this.
 ///
@@ -62,6 +62,8 @@ pub struct RowCodec<R: Row> {
     pub key: Packer<R::Key>,
     /// For index values.
     pub index_value: Packer<R::IndexValue>,
+    #[doc(hidden)]
+    pub fields: Vec<FieldCodec<R>>,
 }
 
 impl<R: Row> RowCodec<R> {
@@ -72,7 +74,7 @@ impl<R: Row> RowCodec<R> {
         key: Packer<R::Key>,
         index_value: Packer<R::IndexValue>,
     ) -> Self {
-        Self { layout, row, key, index_value }
+        Self { layout, row, key, index_value, fields: Vec::new() }
     }
 }
 

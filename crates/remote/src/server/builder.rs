@@ -25,6 +25,8 @@ pub struct ServerBuilder {
     tokens: Vec<(String, Access)>,
     anonymous: Option<Access>,
     tls: Option<(PathBuf, PathBuf)>,
+    allows_writes_outside_filters: bool,
+    hides_filtered_keys: bool,
     timeout: Duration,
     max_connections: usize,
     changed: watch::Sender<()>,
@@ -42,6 +44,8 @@ impl ServerBuilder {
             tokens: Vec::new(),
             anonymous: None,
             tls: None,
+            allows_writes_outside_filters: false,
+            hides_filtered_keys: false,
             timeout: Duration::from_secs(30),
             max_connections: 4096,
             changed: watch::Sender::new(()),
@@ -108,6 +112,18 @@ impl ServerBuilder {
         self
     }
 
+    /// Lets callers store rows that fail their model's filter.
+    pub fn allow_writes_outside_filters(mut self) -> Self {
+        self.allows_writes_outside_filters = true;
+        self
+    }
+
+    /// Tells clients only the keys of rows that pass their model's filter.
+    pub fn hide_filtered_keys(mut self) -> Self {
+        self.hides_filtered_keys = true;
+        self
+    }
+
     /// Limits each wait for a caller, and the work on each request.
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = limit;
@@ -133,6 +149,7 @@ impl ServerBuilder {
                 "max_connections must be between 1 and 1,000,000",
             ));
         }
+        tables.iter().for_each(|table| warn_of_disclosures(&**table, self.hides_filtered_keys));
         // Creating the table resets every cache on SQLite, which is best done before any client comes.
         // If it fails, each write tries again and reports why.
         if self.takes_writes {
@@ -149,6 +166,8 @@ impl ServerBuilder {
                 .tls
                 .map(|(certificates, key)| tls::acceptor(&certificates, &key))
                 .transpose()?,
+            allows_writes_outside_filters: self.allows_writes_outside_filters,
+            hides_filtered_keys: self.hides_filtered_keys,
             timeout: self.timeout,
             max_connections: self.max_connections,
             room: Arc::new(Semaphore::new(self.max_connections)),
@@ -157,6 +176,23 @@ impl ServerBuilder {
             requests: 0.into(),
             refusals: 0.into(),
         })))
+    }
+}
+
+/// Says what a model seems to keep from callers, and does not.
+fn warn_of_disclosures(table: &dyn Served, hides_filtered_keys: bool) {
+    let (name, fields) = (table.name(), table.hidden_fields());
+    if table.has_filter() && !hides_filtered_keys {
+        log::warn!(
+            "{name:?}: clients hear the keys of changed rows that its filter hides; if those are \
+             secret, build the server with hide_filtered_keys"
+        );
+    }
+    if !fields.is_empty() {
+        log::warn!(
+            "{name:?}: the fields {fields:?} are hidden from JSON alone, and any caller can read \
+             them as a client; if they are secret, serve a model without them"
+        );
     }
 }
 

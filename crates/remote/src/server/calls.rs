@@ -57,7 +57,7 @@ impl Core {
                 Ok(Answer::Bytes(Bytes(query(Format::MessagePack, input)?)))
             }
             Call::Batch { attempt, batch } => {
-                as_author(Some(request.client), || self.write(access, *attempt, batch))
+                as_author(Some(request.client), || self.write(access, *attempt, batch, false))
             }
             Call::Operation { attempt, name, input } => {
                 self.operate(access, *attempt, name, Format::MessagePack, input)
@@ -80,30 +80,45 @@ impl Core {
         })
     }
 
+    /// With `edits_are_json`, a step that edits a row has some of its fields in JSON.
     pub(super) fn write(
         self: &Arc<Self>,
         access: Access,
         attempt: Attempt,
         batch: &Batch,
+        edits_are_json: bool,
     ) -> Outcome {
         access.check_write("the token")?;
         limits::check_batch(batch.steps.iter().filter(|step| step.1 != Verb::Expect).count())?;
         let tables =
             batch.topics.iter().map(|topic| self.table(topic)).collect::<Result<Vec<_>>>()?;
-        let mut parts = tables.iter().map(|table| table.writes()).collect::<Result<Vec<_>>>()?;
+        let mut parts = tables
+            .iter()
+            .map(|table| table.writes(self.allows_writes_outside_filters))
+            .collect::<Result<Vec<_>>>()?;
+        let is_json = |verb: Verb| edits_are_json && verb.is_edit();
         self.once(attempt, |transaction| {
-            let mut statements = 0;
-            for run in batch.steps.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
+            let (mut statements, mut number) = (0, 0);
+            for run in batch.steps.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1) && !is_json(a.1)) {
                 let (at, verb) = (usize::from(run[0].0), run[0].1);
                 let part = parts
                     .get_mut(at)
                     .ok_or_else(|| Error::new(ErrorKind::Encoding, "a write names no table"))?;
-                part.apply(transaction, verb, &mut run.iter().map(|step| &step.2)).map_err(
-                    |error| Fault {
-                        conflict: tables[at].conflict(&error).map(|row| (run[0].0, row)),
-                        ..error.into()
-                    },
-                )?;
+                number += run.len();
+                let applied = if is_json(verb) {
+                    part.apply_json(transaction, verb, &run[0].2).map_err(|error| {
+                        match error.kind() {
+                            ErrorKind::Encoding => in_write(number, error),
+                            _ => error,
+                        }
+                    })
+                } else {
+                    part.apply(transaction, verb, &mut run.iter().map(|step| &step.2))
+                };
+                applied.map_err(|error| Fault {
+                    conflict: tables[at].conflict(&error).map(|row| (run[0].0, row)),
+                    ..error.into()
+                })?;
                 statements += usize::from(verb != Verb::Expect);
             }
             transaction.seal(statements > 1)?;
@@ -134,6 +149,10 @@ impl Core {
             .map(|table| &**table)
             .ok_or_else(|| unknown("table", name))
     }
+}
+
+pub(super) fn in_write(number: usize, cause: Error) -> Error {
+    Error::with_cause(cause.kind(), format!("write {number}"), cause)
 }
 
 pub(super) fn named<'a, T>(list: &'a [(String, T)], what: &str, name: &str) -> Result<&'a T> {

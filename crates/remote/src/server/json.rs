@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 
-use super::calls::{named, unknown};
+use super::calls::{in_write, named, unknown};
 use super::once::reused;
 use super::routes::{Admitted, Refusal};
 use crate::limits::{self, BATCH};
@@ -115,7 +115,7 @@ fn write(it: &Admitted, headers: &HeaderMap) -> Reply<Value> {
     it.access.check_write("the token")?;
     let batch = parse_batch(it)?;
     let table = |at: usize| it.core.table(batch.topics.get(at).ok_or_else(reused)?);
-    match it.core.write(it.access, attempt(headers, "", it)?, &batch) {
+    match it.core.write(it.access, attempt(headers, "", it)?, &batch, true) {
         Ok(Answer::Written(written)) => {
             let mut tables = Map::new();
             for (at, written) in written.iter().enumerate() {
@@ -149,9 +149,7 @@ fn parse_batch(it: &Admitted) -> Result<Batch> {
             return Err(invalid(format!("write {number} must have \"table\" and one of: {verbs}")));
         };
         let table = it.core.table_named(name)?;
-        let packed = table
-            .pack(verb, value)
-            .map_err(|cause| Error::with_cause(cause.kind(), format!("write {number}"), cause))?;
+        let packed = table.pack(verb, value).map_err(|cause| in_write(number, cause))?;
         batch.push(table.topic(), verb, packed)?;
     }
     Ok(batch)

@@ -93,6 +93,12 @@ impl Core {
             Some(from) if from.run == now.run => Ok(from_journal(table, from, now, client, room)),
             Some(from) => from_log(table, from, now, room),
         };
+        let changes = changes.and_then(|changes| match &changes {
+            Changes::Keys { keys, .. } if self.hides_filtered_keys && table.may_hide(keys)? => {
+                Ok(now.restarted())
+            }
+            _ => Ok(changes),
+        });
         let problem = changes.as_ref().err().cloned().or(standing.problem.clone()).map(Into::into);
         News { changes: changes.unwrap_or(Changes::Unknown), confirmed_micros, problem }
     }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_manager::{Manager, Relay, Standing, TableCache, Transaction};
+use daytank_manager::{Manager, Relay, Standing, TableCache};
 use daytank_model::row_codec::Packer;
-use daytank_model::{
-    Committed, Cursor, Error, KeyRange, Outline, Result, Row, RowWrite, Selection,
-};
+use daytank_model::{Cursor, Error, KeyRange, Outline, Result, Row, Selection};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -15,8 +15,9 @@ use super::gate::Access;
 use super::journal::{Journal, Recorder};
 use super::listing::{Keys, Listing, is_within};
 use super::table_json::Json;
+use super::writes::{TableWrites, Writes};
 use crate::limits::BATCH;
-use crate::wire::{Answer, Bytes, Model, Order, Read, Verb, Written};
+use crate::wire::{Answer, Bytes, Model, Order, Read};
 
 pub(super) trait Served: Json + Send + Sync {
     fn name(&self) -> &str;
@@ -32,20 +33,14 @@ pub(super) trait Served: Json + Send + Sync {
     fn changed_since(&self, from: Cursor, limit: usize) -> Result<Option<(usize, Bytes)>>;
     fn read(&self, read: &Read, max_staleness: Duration) -> Result<Answer>;
     /// Starts this table's part in a batch.
-    fn writes(&self) -> Result<Box<dyn Writes + '_>>;
+    fn writes(&self, may_leave_filter: bool) -> Result<Box<dyn Writes + '_>>;
+    fn has_filter(&self) -> bool;
+    /// Whether some of these keys may be those of rows that the filter hides.
+    fn may_hide(&self, keys: &[u8]) -> Result<bool>;
+    /// The fields that JSON leaves out.
+    fn hidden_fields(&self) -> Vec<&'static str>;
     /// The current row in a conflict on this table, if that is what the error is.
     fn conflict(&self, error: &Error) -> Option<Option<Bytes>>;
-}
-
-pub(super) trait Writes {
-    fn apply(
-        &mut self,
-        transaction: &mut Transaction,
-        verb: Verb,
-        values: &mut dyn Iterator<Item = &Bytes>,
-    ) -> Result<()>;
-    /// What came of them all, once the transaction is sealed.
-    fn finish(&self, transaction: &mut Transaction) -> Result<Written>;
 }
 
 pub(super) struct Table<R: Row> {
@@ -56,8 +51,6 @@ pub(super) struct Table<R: Row> {
     recorder: Arc<Recorder<R::Key>>,
     listing: Listing<R::Key>,
 }
-
-struct TableWrites<'t, R: Row>(&'t Table<R>, Committed<R>);
 
 impl<R: Row> Table<R> {
     pub(super) fn new(
@@ -143,7 +136,7 @@ impl<R: Row> Table<R> {
     }
 }
 
-impl<R: Row> Served for Table<R>
+impl<R: Row<Key: DeserializeOwned> + Serialize + DeserializeOwned> Served for Table<R>
 where
     Self: Json,
 {
@@ -216,55 +209,29 @@ where
         }
     }
 
-    fn writes(&self) -> Result<Box<dyn Writes + '_>> {
+    fn writes(&self, may_leave_filter: bool) -> Result<Box<dyn Writes + '_>> {
         self.access.check_write(&format!("the table {:?}", self.model.name))?;
-        Ok(Box::new(TableWrites(self, Committed::default())))
+        let is_confined = self.has_filter() && !may_leave_filter;
+        Ok(Box::new(TableWrites::new(&self.relay, &self.model, is_confined)))
+    }
+
+    fn has_filter(&self) -> bool {
+        R::DEFINITION.split_once(" filter(").is_some_and(|(_, filter)| filter != ")")
+    }
+
+    fn may_hide(&self, keys: &[u8]) -> Result<bool> {
+        if !self.has_filter() || keys.is_empty() {
+            return Ok(false);
+        }
+        let keys = self.unpack_keys(keys)?;
+        Ok(self.rows(&keys)?.len() < keys.len())
+    }
+
+    fn hidden_fields(&self) -> Vec<&'static str> {
+        self.model.codec.fields.iter().filter(|it| it.is_hidden).map(|it| it.name).collect()
     }
 
     fn conflict(&self, error: &Error) -> Option<Option<Bytes>> {
         error.conflict::<R>()?.current().map(|row| self.model.pack_rows([row])).transpose().ok()
-    }
-}
-
-impl<R: Row> Writes for TableWrites<'_, R> {
-    fn apply(
-        &mut self,
-        transaction: &mut Transaction,
-        verb: Verb,
-        values: &mut dyn Iterator<Item = &Bytes>,
-    ) -> Result<()> {
-        let Self(Table { relay, model: Model { codec, .. }, .. }, done) = self;
-        let write = match verb {
-            Verb::Insert => RowWrite::Insert,
-            Verb::Save => RowWrite::Save,
-            Verb::Upsert => RowWrite::Upsert,
-            Verb::RemoveUnchanged => RowWrite::RemoveUnchanged,
-            Verb::Remove => {
-                let keys =
-                    values.map(|key| codec.key.unpack_one(key)).collect::<Result<Vec<_>>>()?;
-                return relay.write(transaction, keys.iter().map(RowWrite::Remove).collect(), done);
-            }
-            Verb::Expect => {
-                for bytes in values {
-                    let is_same = |row: &R| Ok(codec.row.pack_all([row])? == **bytes);
-                    relay.expect(transaction, codec.row.unpack_one(bytes)?.key(), is_same)?;
-                }
-                return Ok(());
-            }
-        };
-        let rows = values.map(|row| codec.row.unpack_one(row)).collect::<Result<Vec<_>>>()?;
-        relay.write(transaction, rows.iter().map(write).collect(), done)
-    }
-
-    fn finish(&self, transaction: &mut Transaction) -> Result<Written> {
-        let Self(Table { relay, model, .. }, done) = self;
-        let current = relay.written(transaction);
-        Ok(Written {
-            stored: model.pack_rows(&done.stored)?,
-            removed: done.removed as u64,
-            present: model.pack_rows(current.iter().filter_map(|(_, row)| row.as_ref()))?,
-            absent: model
-                .pack_keys(current.iter().filter(|(_, row)| row.is_none()).map(|(key, _)| key))?,
-        })
     }
 }

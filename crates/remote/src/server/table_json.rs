@@ -7,6 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
+use super::json_row::JsonRow;
 use super::table::Table;
 use crate::wire::{Bytes, Format, Verb};
 
@@ -16,7 +17,7 @@ pub(super) trait Json {
     fn get_by(&self, index: &str, value: &str) -> Result<Option<Value>>;
     /// About `rows` rows, and the key to go on after.
     fn page(&self, after: Option<&str>, rows: usize) -> Result<Value>;
-    /// The row or key of a write, in the model's own encoding.
+    /// The row or key of a write, in the model's own encoding. An edit stays JSON until its row is read.
     fn pack(&self, verb: Verb, value: &Value) -> Result<Bytes>;
     fn unpack(&self, rows: &[u8]) -> Result<Vec<Value>>;
 }
@@ -68,7 +69,11 @@ where
         let text = Format::Json.encode(value)?;
         match verb {
             Verb::Remove => self.model.pack_keys([&Format::Json.decode(&text, "a key")?]),
-            _ => self.model.pack_rows([&Arc::new(Format::Json.decode(&text, "a row")?)]),
+            _ if verb.is_edit() => Ok(Bytes(text)),
+            _ => {
+                let row = JsonRow::new(&self.model.codec, value.clone())?.whole()?;
+                self.model.pack_rows([&Arc::new(row)])
+            }
         }
     }
 

@@ -71,6 +71,16 @@ pub(super) fn with_calls(bank: &Bank) -> Served {
 }
 
 #[test]
+fn arguments_and_results_keep_their_nulls_apart() {
+    type Changes = Vec<Option<Option<u8>>>;
+    let bank = super::sqlite_bank(1);
+    let server = Served::with(&bank, |server| server.operation("echo", |_, it: Changes| Ok(it)));
+    let changes = vec![None, Some(None), Some(Some(1))];
+    let client = client(&bank, &server.url()).build().unwrap();
+    assert_eq!(client.operation::<Changes>("echo", &changes).unwrap(), changes);
+}
+
+#[test]
 fn a_batch_over_two_tables_is_all_or_nothing() {
     each_bank(3, |bank| {
         let (_server, client, table, memos) = with_memos(bank);

@@ -114,6 +114,8 @@ fn tls_needs_a_certificate_that_the_client_trusts() {
         path
     });
     let server = Served::with(&bank, |server| server.tls(&ours, &ours));
+    let mounted = server.cache.server().token("key", Access::ReadOnly).tls(&ours, &ours);
+    assert_error(mounted.build().unwrap().router::<()>(), ErrorKind::Configuration, "tls");
     let url = server.url().replace("http", "https");
     bank.check(&near(client(&bank, &url).root_certificates(&ours)).1);
     for distrustful in [client(&bank, &url), client(&bank, &url).root_certificates(other)] {

@@ -57,7 +57,8 @@ fn a_client_gets_the_rows_and_the_errors_that_its_server_does() {
         let cache = bank.open_by_hand();
         cache.install_triggers::<Order>().unwrap();
         let served = cache.table::<Order>().max_staleness(2 * HOUR).build().unwrap();
-        let server = cache.server().table(&served).build().unwrap().listen(0).unwrap();
+        let server = cache.server().table(&served).allow_writes_outside_filters();
+        let server = server.build().unwrap().listen(0).unwrap();
         let client = client(bank, &format!("http://{}", server.address())).build().unwrap();
 
         let (token, extra) = (Uuid::from_u128(u128::MAX / 7), Some(json!({"a": [1, null, "é"]})));

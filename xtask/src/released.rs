@@ -13,7 +13,7 @@ const RELEASE: &str = "4b9e563";
 
 const FACADE: &str = "crates/daytank";
 
-/// What the examples use besides Daytank.
+/// What the examples use besides Daytank. They also ask after features that are not the project's.
 const DEPENDENCIES: &str = r#"
 axum = { version = "0.8", default-features = false, features = ["http1", "json", "query", "tokio"] }
 diesel = { version = "2.4", default-features = false, features = ["sqlite"] }
@@ -22,6 +22,9 @@ serde = { version = "1", features = ["derive"] }
 serde_json = "1"
 tempfile = "3"
 tokio = { version = "1", features = ["io-util", "macros", "net", "rt-multi-thread", "signal"] }
+
+[lints.rust]
+unexpected_cfgs = "allow"
 "#;
 
 pub(crate) fn run() -> Result<()> {

@@ -241,7 +241,7 @@ end
 if not has_puts then
     local reply = redis.pcall('HDEL', head_key, '')
     if type(reply) == 'table' and string.find(reply.err, 'READONLY', 1, true) then
-        return reply
+        return redis.error_reply('READONLY a replica may be behind')
     end
 end
 load()

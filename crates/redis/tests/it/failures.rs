@@ -72,6 +72,10 @@ fn a_primary_that_refuses_writes_is_still_read() {
             let store = redis_store(server.url()).unwrap();
             put(&*store, "s", "kept").unwrap();
             if kind == ErrorKind::Unavailable {
+                // Redis 6 does not hold scripts to this setting.
+                if server.query::<String>("INFO server").contains("redis_version:6") {
+                    continue;
+                }
                 server.run("CONFIG SET min-replicas-to-write 1");
             } else {
                 let folder = &server.query::<Vec<String>>("CONFIG GET dir")[1];
@@ -132,7 +136,9 @@ fn a_set_that_loses_any_of_its_keys_is_lost_whole() {
 #[test]
 fn a_server_that_evicts_gives_the_last_value_or_none() {
     on_a_server(|server, store| {
-        server.run("CONFIG SET appendonly no maxmemory 3mb maxmemory-policy allkeys-random");
+        for setting in ["appendonly no", "maxmemory 3mb", "maxmemory-policy allkeys-random"] {
+            server.run(&format!("CONFIG SET {setting}"));
+        }
         let (value, mut found) = (|step: usize| step.to_string().repeat(20_000), [0, 0]);
         let mut last = HashMap::new();
         for step in 100..500 {

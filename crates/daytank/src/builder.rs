@@ -1,5 +1,5 @@
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use daytank_manager::{Manager, ManagerSettings};
 use daytank_model::{Clock, Error, ErrorKind, Result};
 use diesel::r2d2::{ConnectionManager, Pool};
 
+use crate::config::pass_on;
 use crate::snapshot_file::SnapshotFile;
 use crate::{Config, Daytank};
 
@@ -22,7 +23,50 @@ pub struct DaytankBuilder {
     manager: ManagerSettings,
     threads: Option<usize>,
     snapshot_file: Option<PathBuf>,
-    pub(crate) config: Config,
+    config: Config,
+}
+
+impl Daytank {
+    /// Opens an SQLite file, creating it if it is missing.
+    pub fn sqlite(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref().to_str().map(str::to_owned).ok_or_else(|| {
+            Error::new(ErrorKind::Configuration, "the path of an SQLite file must be valid UTF-8")
+        })?;
+        Self::builder().connect(move |settings| Database::sqlite(&path, settings)).open()
+    }
+
+    /// Connects to PostgreSQL, by URL or by libpq's `key=value` pairs. This needs the `postgres`
+    /// feature.
+    pub fn postgres(url: impl Into<String>) -> Result<Self> {
+        let url = url.into();
+        Self::builder().connect(move |settings| Database::postgres(&url, settings)).open()
+    }
+
+    /// Connects to MariaDB, by a `mariadb://` URL. This needs the `mariadb` feature.
+    pub fn mariadb(url: impl Into<String>) -> Result<Self> {
+        let url = url.into();
+        Self::builder().connect(move |settings| Database::mariadb(&url, settings)).open()
+    }
+
+    /// Connects to a `postgres://` or `mariadb://` URL, or else to an SQLite path or URL.
+    pub fn open(url: impl Into<String>) -> Result<Self> {
+        Self::builder().url(url).open()
+    }
+
+    /// Works on the application's own pool.
+    pub fn from_pool<C: PoolConnection>(pool: Pool<ConnectionManager<C>>) -> Result<Self> {
+        Self::builder().pool(pool).open()
+    }
+
+    /// Starts to open a database with settings other than the defaults.
+    pub fn builder() -> DaytankBuilder {
+        DaytankBuilder::default()
+    }
+
+    /// Opens the database that a `.toml` or `.properties` file names, with the file's settings.
+    pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
+        Self::builder().config(Config::load(path)?).open()
+    }
 }
 
 impl DaytankBuilder {
@@ -84,6 +128,21 @@ impl DaytankBuilder {
         self
     }
 
+    /// Takes the settings of a file. Those of its tables and sets become the starting points of
+    /// their builders.
+    pub fn config(mut self, config: Config) -> Self {
+        let database = &config.database;
+        pass_on!(self, database; pool_size, threads, poll_interval, connection_timeout, statement_timeout);
+        if let Some(path) = &database.snapshot_file {
+            self = self.snapshot_file(path);
+        }
+        if let Some(url) = database.url_with_credentials() {
+            self = self.url(url);
+        }
+        self.config = config.unshared();
+        self
+    }
+
     /// Connects to the database.
     pub fn open(self) -> Result<Daytank> {
         let connect = self.connect.ok_or_else(|| {
@@ -107,7 +166,7 @@ impl DaytankBuilder {
         })
     }
 
-    pub(crate) fn connect(
+    fn connect(
         mut self,
         connect: impl FnOnce(ConnectionSettings) -> Result<Database> + Send + 'static,
     ) -> Self {

@@ -25,7 +25,6 @@ use self::caches::{SetConfig, TableConfig};
 use self::database::DatabaseConfig;
 use self::setting::Setting;
 use self::unused::Unused;
-use crate::{Daytank, DaytankBuilder};
 
 /// The settings of a TOML or `.properties` file, and the policies, stores and printers that it can
 /// name.
@@ -38,7 +37,7 @@ use crate::{Daytank, DaytankBuilder};
 /// ```
 #[derive(Clone)]
 pub struct Config {
-    database: DatabaseConfig,
+    pub(crate) database: DatabaseConfig,
     pub(crate) default_set: String,
     printer: Option<Setting>,
     tables: BTreeMap<String, TableConfig>,
@@ -72,7 +71,7 @@ macro_rules! pass_on {
         }
     )+};
 }
-use pass_on;
+pub(crate) use pass_on;
 
 impl Config {
     /// Reads a `.toml` or `.properties` file. The environment variables `DAYTANK_URL`,
@@ -131,7 +130,7 @@ impl Config {
     }
 
     /// A copy for one database, which shares no opened store with another's.
-    fn unshared(mut self) -> Self {
+    pub(crate) fn unshared(mut self) -> Self {
         if let Some(store) = self.stores.get_mut(DATABASE_STORE) {
             store.opened = Arc::default();
         }
@@ -142,30 +141,6 @@ impl Config {
     pub(crate) fn printer(&self) -> Result<&dyn Printer> {
         let named = self.printer.as_ref().map(|setting| setting.choice(&self.printers));
         Ok(&**named.unwrap_or_else(|| Ok(&self.printers["text"]))?)
-    }
-}
-
-impl Daytank {
-    /// Opens the database that a `.toml` or `.properties` file names, with the file's settings.
-    pub fn from_config(path: impl AsRef<Path>) -> Result<Self> {
-        Self::builder().config(Config::load(path)?).open()
-    }
-}
-
-impl DaytankBuilder {
-    /// Takes the settings of a file. Those of its tables and sets become the starting points of
-    /// their builders.
-    pub fn config(mut self, config: Config) -> Self {
-        let database = &config.database;
-        pass_on!(self, database; pool_size, threads, poll_interval, connection_timeout, statement_timeout);
-        if let Some(path) = &database.snapshot_file {
-            self = self.snapshot_file(path);
-        }
-        if let Some(url) = database.url_with_credentials() {
-            self = self.url(url);
-        }
-        self.config = config.unshared();
-        self
     }
 }
 

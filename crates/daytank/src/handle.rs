@@ -1,13 +1,11 @@
-use std::path::Path;
 use std::sync::Arc;
 
-use daytank_dao::{Cached, Database, PoolConnection};
+use daytank_dao::{Cached, Database};
 use daytank_manager::{Manager, ObjectSets, TableBuilder, TableParts};
-use daytank_model::{Clock, Error, ErrorKind, Result};
-use diesel::r2d2::{ConnectionManager, Pool};
+use daytank_model::Clock;
 
+use crate::Config;
 use crate::snapshot_file::SnapshotFile;
-use crate::{Config, DaytankBuilder};
 
 /// The caches of one database. Open one for the process and clone it: caches from different
 /// `Daytank`s hear of each other's writes only as other processes do.
@@ -22,42 +20,6 @@ pub struct Daytank {
 }
 
 impl Daytank {
-    /// Opens an SQLite file, creating it if it is missing.
-    pub fn sqlite(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref().to_str().map(str::to_owned).ok_or_else(|| {
-            Error::new(ErrorKind::Configuration, "the path of an SQLite file must be valid UTF-8")
-        })?;
-        Self::builder().connect(move |settings| Database::sqlite(&path, settings)).open()
-    }
-
-    /// Connects to PostgreSQL, by URL or by libpq's `key=value` pairs. This needs the `postgres`
-    /// feature.
-    pub fn postgres(url: impl Into<String>) -> Result<Self> {
-        let url = url.into();
-        Self::builder().connect(move |settings| Database::postgres(&url, settings)).open()
-    }
-
-    /// Connects to MariaDB, by a `mariadb://` URL. This needs the `mariadb` feature.
-    pub fn mariadb(url: impl Into<String>) -> Result<Self> {
-        let url = url.into();
-        Self::builder().connect(move |settings| Database::mariadb(&url, settings)).open()
-    }
-
-    /// Connects to a `postgres://` or `mariadb://` URL, or else to an SQLite path or URL.
-    pub fn open(url: impl Into<String>) -> Result<Self> {
-        Self::builder().url(url).open()
-    }
-
-    /// Works on the application's own pool.
-    pub fn from_pool<C: PoolConnection>(pool: Pool<ConnectionManager<C>>) -> Result<Self> {
-        Self::builder().pool(pool).open()
-    }
-
-    /// Starts to open a database with settings other than the defaults.
-    pub fn builder() -> DaytankBuilder {
-        DaytankBuilder::default()
-    }
-
     /// Starts to build a cache of a model's table.
     ///
     #[doc = crate::example::begin!()]

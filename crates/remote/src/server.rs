@@ -10,9 +10,9 @@ mod listen;
 mod listing;
 mod news;
 mod once;
+mod request;
 mod routes;
 mod table;
-mod table_json;
 mod tls;
 mod writes;
 

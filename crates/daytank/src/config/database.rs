@@ -9,17 +9,17 @@ use super::jdbc::{self, Translation, escaped};
 use super::setting::Setting;
 
 #[derive(Clone, Default)]
-pub(super) struct DatabaseConfig {
+pub(crate) struct DatabaseConfig {
     /// What its options say gives way to the settings beside it.
     url: Option<Translation>,
     user: Option<String>,
     password: Option<String>,
-    pub(super) pool_size: Option<u32>,
-    pub(super) threads: Option<usize>,
-    pub(super) poll_interval: Option<Duration>,
-    pub(super) connection_timeout: Option<Duration>,
-    pub(super) statement_timeout: Option<Duration>,
-    pub(super) snapshot_file: Option<String>,
+    pub(crate) pool_size: Option<u32>,
+    pub(crate) threads: Option<usize>,
+    pub(crate) poll_interval: Option<Duration>,
+    pub(crate) connection_timeout: Option<Duration>,
+    pub(crate) statement_timeout: Option<Duration>,
+    pub(crate) snapshot_file: Option<String>,
 }
 
 impl DatabaseConfig {
@@ -62,7 +62,7 @@ impl DatabaseConfig {
 
     /// Adds the user and password to a PostgreSQL URL, as options, which libpq ranks above the
     /// URL's own. In a MariaDB URL they replace its own. SQLite has no use for them.
-    pub(super) fn url_with_credentials(&self) -> Option<String> {
+    pub(crate) fn url_with_credentials(&self) -> Option<String> {
         let mut url = self.url.clone()?.url;
         if let Some(rest) = url.strip_prefix("mariadb://") {
             let host_ends = rest.find(['/', '?']).unwrap_or(rest.len());

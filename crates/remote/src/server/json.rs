@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 
 use super::calls::{in_write, named, unknown};
 use super::once::reused;
-use super::routes::{Admitted, Refusal};
+use super::request::{Admitted, Refusal};
 use crate::limits::{self, BATCH};
 use crate::wire::{Answer, Attempt, Batch, Format, Verb};
 

@@ -6,38 +6,22 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use axum::body::{Body, Bytes, HttpBody};
+use axum::body::{Body, HttpBody};
 use axum::extract::{Request, State};
-use axum::http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
-use axum::http::{HeaderValue, Method, StatusCode};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{Method, StatusCode};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Json, Router};
 use daytank_model::{Error, ErrorKind};
-use serde_json::{Value, json};
-use tokio::sync::OwnedSemaphorePermit;
+use serde_json::json;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::gate::Access;
+use super::request::{Admitted, Refusal};
 use super::{Core, json};
 use crate::limits::{self, LONG_POLL, REQUEST_BYTES};
-use crate::wire::{self, Call, Fault};
-
-/// A request that was let in.
-#[derive(Clone)]
-pub(super) struct Admitted {
-    pub(super) core: Arc<Core>,
-    pub(super) access: Access,
-    pub(super) body: Bytes,
-    _permit: Arc<OwnedSemaphorePermit>,
-}
-
-/// An error as a response.
-pub(super) struct Refusal {
-    pub(super) status: StatusCode,
-    pub(super) body: Value,
-}
+use crate::wire::{self, Call};
 
 /// Set by a server that listens itself, when it starts to shut down. A mounted server has none.
 pub(super) type Closing = Option<Arc<AtomicBool>>;
@@ -101,12 +85,7 @@ async fn admit(core: &Arc<Core>, on_loopback: bool, request: Request) -> Result<
             )
         })?;
     let body = body.map_err(|_| oversized())?;
-    head.extensions.insert(Admitted {
-        core: core.clone(),
-        access,
-        body,
-        _permit: Arc::new(permit),
-    });
+    head.extensions.insert(Admitted::new(core.clone(), access, body, permit));
     Ok(Request::from_parts(head, Body::empty()))
 }
 
@@ -157,63 +136,4 @@ async fn metrics(Extension(admitted): Extension<Admitted>) -> Result<Response, R
         Ok(text)
     });
     Ok(([(CONTENT_TYPE, "text/plain; version=0.0.4")], text.await?).into_response())
-}
-
-impl Admitted {
-    /// Runs blocking work. It goes on to its end if the caller leaves or the time runs out.
-    pub(super) async fn run<T: Send + 'static>(
-        self,
-        work: impl FnOnce(&Self) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        let limit = self.core.timeout;
-        match timeout(limit, tokio::task::spawn_blocking(move || work(&self))).await {
-            Ok(Ok(outcome)) => outcome,
-            Ok(Err(_)) => {
-                Err(Error::new(ErrorKind::Panicked, "the request panicked on the server").into())
-            }
-            Err(_) => Err(Error::new(
-                ErrorKind::Timeout,
-                format!("the server did not finish within {limit:?}, though it may yet"),
-            )
-            .into()),
-        }
-    }
-}
-
-impl Refusal {
-    pub(super) fn new(status: StatusCode, error: Error) -> Self {
-        Self { status, ..error.into() }
-    }
-
-    /// Says that the request had no effect and will have none, which a 5xx leaves open.
-    fn unapplied(mut self) -> Self {
-        self.body["applied"] = false.into();
-        self
-    }
-}
-
-impl From<Fault> for Refusal {
-    fn from(fault: Fault) -> Self {
-        let status =
-            StatusCode::from_u16(fault.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let refusal =
-            Self { status, body: json!({"error": *fault.kind, "message": *fault.message}) };
-        if fault.is_final { refusal.unapplied() } else { refusal }
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Fault::from(error).into()
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let mut response = (self.status, Json(self.body)).into_response();
-        if self.status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
-    }
 }

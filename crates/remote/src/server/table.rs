@@ -1,5 +1,7 @@
 //! One served table, with its row type hidden behind bytes.
 
+mod json;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,10 +13,10 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::json::Json;
 use super::gate::Access;
 use super::journal::{Journal, Recorder};
 use super::listing::{Keys, Listing, is_within};
-use super::table_json::Json;
 use super::writes::{TableWrites, Writes};
 use crate::limits::BATCH;
 use crate::wire::{Answer, Bytes, Model, Order, Read};
@@ -44,8 +46,8 @@ pub(super) trait Served: Json + Send + Sync {
 }
 
 pub(super) struct Table<R: Row> {
-    pub(super) relay: Relay<R>,
-    pub(super) model: Model<R>,
+    relay: Relay<R>,
+    model: Model<R>,
     source: u64,
     access: Access,
     recorder: Arc<Recorder<R::Key>>,
@@ -68,16 +70,11 @@ impl<R: Row> Table<R> {
         Ok(Self { relay, model, source, access, recorder, listing: Listing::new() })
     }
 
-    pub(super) fn best_order(&self) -> Order {
+    fn best_order(&self) -> Order {
         if self.relay.is_unbounded() { Order::Rust } else { Order::Database }
     }
 
-    pub(super) fn split(
-        &self,
-        order: Order,
-        after: Option<&R::Key>,
-        rows: usize,
-    ) -> Result<Option<R::Key>> {
+    fn split(&self, order: Order, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {
         match order {
             // Each range would have to list the whole table again, so there is only one.
             Order::Rust if !self.has_listing() => Ok(None),
@@ -86,7 +83,7 @@ impl<R: Row> Table<R> {
         }
     }
 
-    pub(super) fn range(&self, order: Order, range: &KeyRange<R::Key>) -> Result<Vec<Arc<R>>> {
+    fn range(&self, order: Order, range: &KeyRange<R::Key>) -> Result<Vec<Arc<R>>> {
         match order {
             Order::Rust if !self.has_listing() => {
                 let rows = self.relay.table().get_all()?;

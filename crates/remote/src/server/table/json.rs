@@ -7,11 +7,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::json_row::JsonRow;
-use super::table::Table;
+use super::Table;
+use crate::server::json_row::JsonRow;
 use crate::wire::{Bytes, Format, Verb};
 
-pub(super) trait Json {
+pub(crate) trait Json {
     fn get(&self, key: &str) -> Result<Option<Value>>;
     /// `None` if there is no such index.
     fn get_by(&self, index: &str, value: &str) -> Result<Option<Value>>;

@@ -1,49 +1,44 @@
-//! The concurrent map.
+//! The concurrent map, with the records that say what leaves it next.
 //!
-//! Lock order: the ledger, then one shard. A hit takes only its shard's read lock, which is striped
-//! by thread, so that readers of one hot key do not fight over a lock word.
+//! Lock order: the ledger, then the map's shards. A hit takes only its shard's read lock.
 
-mod entry;
+mod custom;
+mod entries;
+mod map;
+mod new_entry;
+mod note;
 mod reads;
-mod removal;
 
 use std::borrow::Borrow;
 use std::fmt;
-use std::hash::{BuildHasher, Hash};
-use std::sync::PoisonError;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::hash::Hash;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
-use daytank_model::{Clock, Moment};
-use foldhash::fast::RandomState;
-use hashbrown::HashTable;
+use daytank_model::{MemoryTier, Moment, TierEntry};
 use parking_lot::Mutex;
 
-pub use self::entry::NewEntry;
-use self::entry::{Entry, Timing, UNRECORDED};
+use self::custom::{Custom, Lender};
+use self::entries::{Entries, Needs, Recorder};
+pub use self::new_entry::NewEntry;
+use self::note::{Details, Lifetimes, Mark, Note, UNRECORDED};
 use self::reads::Reads;
 use crate::TierSettings;
 use crate::ledger::{Ledger, Record};
 
-const SHARDS: usize = 32;
-
-type Shard<K, V> = ShardedLock<HashTable<Entry<K, V>>>;
+/// Fewer keys than this are looked up one by one, which takes fewer locks.
+const LEAST_BATCH: usize = 32;
 
 /// A concurrent map that knows which entry to evict next, and which have expired.
 ///
 /// Reads run side by side, and writes one at a time. Whatever a write displaces is returned, so
 /// that the caller drops it outside its own locks.
 pub struct Tier<K, V> {
-    shards: Box<[Shard<K, V>; SHARDS]>,
-    hasher: RandomState,
-    reads: Option<Reads>,
-    /// Whether any entry has ever had one. It is set under that entry's shard lock.
-    has_deadlines: AtomicBool,
-    time_to_live: Option<Duration>,
-    time_to_idle: Option<Duration>,
-    clock: Clock,
+    entries: Entries<K, V>,
+    custom: Option<Box<dyn Custom<K, V>>>,
+    reads: Reads,
+    has_policy: bool,
+    lifetimes: Lifetimes,
     books: CachePadded<Books<K>>,
 }
 
@@ -56,6 +51,13 @@ struct Books<K> {
     hits_at_round: AtomicU64,
 }
 
+/// One write's additions to the books.
+struct Insertion<'a, K, V> {
+    tier: &'a Tier<K, V>,
+    ledger: &'a mut Ledger<K>,
+    loans: Vec<(u64, TierEntry)>,
+}
+
 impl<K: Hash + Eq + Clone, V> Tier<K, V> {
     /// About the bytes that a tier with the [`Adaptive`](crate::Adaptive) policy spends on each
     /// entry, beyond what the key and value own. The key is held twice.
@@ -64,31 +66,46 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
     /// The same with the [`Lru`](crate::Lru) policy. Hash tables under churn are over half empty,
     /// and vectors up to a fifth.
     pub const LRU_ENTRY_OVERHEAD: usize =
-        (size_of::<Entry<K, V>>() + 1) * 5 / 2 + (size_of::<Option<Record<K>>>() + 8) * 5 / 4;
+        (size_of::<(K, (V, Mark))>() + 1) * 5 / 2 + (size_of::<Option<Record<K>>>() + 8) * 5 / 4;
 
     /// What an entry that can expire takes on top of either.
-    pub const EXPIRY_OVERHEAD: usize = 56;
+    pub const EXPIRY_OVERHEAD: usize = 88;
 
     /// An empty tier.
     pub fn new(settings: TierSettings) -> Self {
-        let tier = Self {
-            shards: Box::new(std::array::from_fn(|_| ShardedLock::default())),
-            hasher: RandomState::default(),
-            reads: settings.policy.as_ref().map(|policy| Reads::new(policy.needs_every_read())),
-            has_deadlines: AtomicBool::new(false),
-            time_to_live: settings.time_to_live,
-            time_to_idle: settings.time_to_idle,
-            clock: settings.clock,
+        let TierSettings { policy, time_to_live, time_to_idle, initial_capacity, clock } = settings;
+        Self {
+            entries: Entries::new(initial_capacity),
+            custom: None,
+            reads: Reads::new(policy.as_deref()),
+            has_policy: policy.is_some(),
+            lifetimes: Lifetimes { time_to_live, time_to_idle, clock },
             books: CachePadded::new(Books {
-                ledger: Mutex::new(Ledger::new(settings.policy)),
+                ledger: Mutex::new(Ledger::new(policy)),
                 len: AtomicUsize::new(0),
                 weight: AtomicU64::new(0),
                 next_due: AtomicU64::new(u64::MAX),
                 hits_at_round: AtomicU64::new(0),
             }),
-        };
-        tier.reserve(settings.initial_capacity);
-        tier
+        }
+    }
+
+    /// An empty tier whose hits `custom` serves, if there is one. What that drops is evicted first,
+    /// and the owner is to evict for as long as [`Tier::must_evict`] says.
+    #[doc(hidden)]
+    pub fn with_custom(settings: TierSettings, custom: Option<Box<dyn MemoryTier>>) -> Self
+    where
+        K: Send + Sync + 'static,
+        V: Clone + Send + Sync + 'static,
+    {
+        Self { custom: custom.map(|tier| Box::new(Lender::new(tier)) as _), ..Self::new(settings) }
+    }
+
+    /// What an entry takes on top of all else for being lent to a user's tier, with a guess at that
+    /// tier's own records. The key is held once more.
+    #[doc(hidden)]
+    pub fn custom_overhead(&self) -> usize {
+        self.custom.as_ref().map_or(0, |_| size_of::<(K, V)>() + 176)
     }
 
     /// The value under `key`, unless it has expired. This counts as a use of it.
@@ -99,24 +116,14 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         Q: Hash + Eq + ?Sized,
         V: Clone,
     {
-        let hash = self.hasher.hash_one(key);
-        let shard = self.read(shard_of(hash));
-        let entry = shard.find(hash, |entry| entry.key.borrow() == key)?;
-        if self.has_deadlines.load(Relaxed)
-            && let Some(timing) = &entry.timing
-            && !timing.renew(self.clock.now(), self.time_to_idle)
-        {
-            return None;
+        let hash = self.entries.hash(key);
+        let hit = |value: &V, mark: Option<&Mark>| {
+            (value.clone(), mark.and_then(|mark| self.reads.news(mark)))
+        };
+        match self.entries.read_plain(hash, key, hit) {
+            Some(hit) => Some(self.report(hit)),
+            None => self.get_detailed(hash, key),
         }
-        let value = entry.value.clone();
-        if let Some(reads) = &self.reads
-            && reads.is_news(&entry.heard)
-        {
-            let id = entry.id;
-            drop(shard);
-            reads.report(id, &self.books.ledger);
-        }
-        Some(value)
     }
 
     /// The value under `key`, expired or not. This does not count as a use of it.
@@ -126,9 +133,7 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         Q: Hash + Eq + ?Sized,
         V: Clone,
     {
-        let hash = self.hasher.hash_one(key);
-        let shard = self.read(shard_of(hash));
-        shard.find(hash, |entry| entry.key.borrow() == key).map(|entry| entry.value.clone())
+        self.entries.peek(key)
     }
 
     /// [`Tier::peek`] for several keys. Each lock is taken once, which lets the processor overlap
@@ -138,62 +143,115 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         K: 'k,
         V: Clone,
     {
-        if keys.len() < SHARDS {
+        if keys.len() < LEAST_BATCH {
             return keys.map(|key| self.peek(key)).collect();
         }
-        let shards: [_; SHARDS] = std::array::from_fn(|index| self.read(index));
-        let find = |key: &K| {
-            let hash = self.hasher.hash_one(key);
-            shards[shard_of(hash)]
-                .find(hash, |entry| entry.key == *key)
-                .map(|entry| entry.value.clone())
-        };
-        keys.map(find).collect()
+        self.entries.peek_many(&Vec::from_iter(keys))
     }
 
     /// Puts an entry in, and returns the value that it replaced.
     pub fn insert(&self, entry: NewEntry<K, V>) -> Option<V> {
-        let hash = self.hasher.hash_one(&entry.key);
-        self.with_ledger(|ledger| self.place(ledger, &mut self.write(shard_of(hash)), hash, entry))
+        let needs = self.needs(entry.expires.is_some());
+        self.inserting(|insertion| self.entries.insert(needs, entry, insertion))
     }
 
     /// Puts many entries in, with less locking than one by one, and returns the values that they replaced.
     pub fn insert_many(&self, entries: impl IntoIterator<Item = NewEntry<K, V>>) -> Vec<V> {
         // Grouping by shard would shuffle the order that an exact policy goes by.
-        if self.reads.as_ref().is_some_and(Reads::is_exact) {
+        if self.reads.is_exact() {
             return entries.into_iter().filter_map(|entry| self.insert(entry)).collect();
         }
-        let mut groups: [Vec<_>; SHARDS] = std::array::from_fn(|_| Vec::new());
-        for entry in entries {
-            let hash = self.hasher.hash_one(&entry.key);
-            groups[shard_of(hash)].push((hash, entry));
+        let hashed = entries.into_iter().map(|entry| (self.entries.hash(&entry.key), entry));
+        let batch: Vec<_> = hashed.collect();
+        if batch.is_empty() {
+            return Vec::new();
         }
+        let needs = self.needs(batch.iter().any(|(_, entry)| entry.expires.is_some()));
+        self.inserting(|insertion| self.entries.insert_many(needs, batch, insertion))
+    }
+
+    /// Takes out the entry under `key`, expired or not.
+    pub fn remove<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
         self.with_ledger(|ledger| {
-            let mut replaced = Vec::new();
-            for (index, group) in groups.into_iter().enumerate().filter(|(_, g)| !g.is_empty()) {
-                let mut shard = self.write(index);
-                for (hash, entry) in group {
-                    replaced.extend(self.place(ledger, &mut shard, hash, entry));
+            let (_, value, id) = self.unlink(key)?;
+            ledger.remove(id);
+            Some(value)
+        })
+    }
+
+    /// Takes out the entry that the policy values least.
+    pub fn evict(&self) -> Option<(K, V)> {
+        let (key, value, _) = self.with_ledger(|ledger| {
+            match self.custom.as_ref().and_then(|custom| custom.take_dropped()) {
+                Some(key) => self.unlink(&key).inspect(|&(_, _, id)| ledger.remove(id)),
+                None => self.unlink(&ledger.evict()?),
+            }
+        })?;
+        Some((key, value))
+    }
+
+    /// Whether a user's tier has dropped an entry that is still to be evicted.
+    #[doc(hidden)]
+    #[inline]
+    pub fn must_evict(&self) -> bool {
+        self.custom.as_ref().is_some_and(|custom| custom.has_dropped())
+    }
+
+    /// Whether [`Tier::take_expired`] may find something. This takes no lock.
+    pub fn has_expired(&self) -> bool {
+        let next_due = self.books.next_due.load(Relaxed);
+        next_due != u64::MAX && next_due <= self.lifetimes.clock.now().as_nanos()
+    }
+
+    /// Takes out every entry that has expired.
+    pub fn take_expired(&self) -> Vec<(K, V)> {
+        let now = self.lifetimes.clock.now();
+        self.with_ledger(|ledger| {
+            let mut expired = Vec::new();
+            while let Some((_, id)) = ledger.next_due().filter(|&(due, _)| due <= now) {
+                let Some(key) = ledger.key(id) else { break };
+                let deadline = |_: &V, details: &Details| Some(details.timing().deadline());
+                match self.entries.read_detailed(self.entries.hash(key), key, deadline) {
+                    Some(deadline) if deadline > now => ledger.postpone(id, deadline),
+                    _ => {
+                        expired.extend(self.unlink(key).map(|(key, value, _)| (key, value)));
+                        ledger.remove(id);
+                    }
                 }
             }
-            replaced
+            expired
+        })
+    }
+
+    /// Takes out every entry.
+    pub fn clear(&self) -> Vec<V> {
+        self.with_ledger(|ledger| {
+            let (mut values, mut lent) = (Vec::with_capacity(self.len()), Vec::new());
+            self.entries.drain(|key, value, id| {
+                ledger.remove(id);
+                values.push(value);
+                lent.extend(self.custom.as_ref().map(|_| self.entries.hash(&key)));
+            });
+            if let Some(custom) = &self.custom {
+                lent.into_iter().for_each(|hash| custom.remove(hash));
+            }
+            self.books.len.store(0, Relaxed);
+            values
         })
     }
 
     /// Makes room for this many entries in all. It is a hint, ignored if the memory is not there.
     pub fn reserve(&self, entries: usize) {
-        for index in 0..SHARDS {
-            let mut shard = self.write(index);
-            let more = (entries / SHARDS).saturating_sub(shard.len());
-            let _ = shard.try_reserve(more, |entry| self.hasher.hash_one(&entry.key));
-        }
+        self.entries.reserve(entries);
     }
 
     /// Visits every entry, expired or not. `visit` runs under a read lock and must not use the tier.
-    pub fn for_each(&self, mut visit: impl FnMut(&K, &V)) {
-        for index in 0..SHARDS {
-            self.read(index).iter().for_each(|entry| visit(&entry.key, &entry.value));
-        }
+    pub fn for_each(&self, visit: impl FnMut(&K, &V)) {
+        self.entries.for_each(visit);
     }
 
     /// The keys that the policy would keep longest, best first.
@@ -216,84 +274,122 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         self.books.weight.load(Relaxed)
     }
 
-    fn place(
-        &self,
-        ledger: &mut Ledger<K>,
-        shard: &mut HashTable<Entry<K, V>>,
-        hash: u64,
-        new: NewEntry<K, V>,
-    ) -> Option<V> {
-        let timing = Timing::start(&new, self.time_to_live, self.time_to_idle, &self.clock);
-        if timing.is_some() && !self.has_deadlines.load(Relaxed) {
-            self.has_deadlines.store(true, Relaxed);
-        }
-        let rehash = |entry: &Entry<K, V>| self.hasher.hash_one(&entry.key);
-        // Left to itself, a table that fills up with the marks of evicted entries doubles.
-        if self.reads.is_some() && shard.len() == shard.capacity() {
-            let roomy = HashTable::with_capacity(shard.len() + shard.len() / 4 + 1);
-            for entry in std::mem::replace(shard, roomy) {
-                shard.insert_unique(rehash(&entry), entry, rehash);
-            }
-        }
-        let slot = shard.entry(hash, |entry| entry.key == new.key, rehash);
-        let old_id = match &slot {
-            hashbrown::hash_table::Entry::Occupied(old) => Some(old.get().id),
-            hashbrown::hash_table::Entry::Vacant(_) => None,
-        };
-        let id = if self.reads.is_some() || timing.is_some() {
-            let due = timing.as_ref().map_or(Moment::NEVER, |timing| timing.deadline());
-            ledger.add(Record { key: new.key.clone(), weight: new.weight, due }, hash, old_id)
-        } else {
-            old_id.into_iter().for_each(|id| ledger.remove(id));
-            UNRECORDED
-        };
-        let heard = self.reads.as_ref().map_or(0, Reads::begin_round).into();
-        let entry = Entry { key: new.key, value: new.value, id, heard, timing };
-        match slot {
-            hashbrown::hash_table::Entry::Occupied(mut old) => {
-                Some(std::mem::replace(old.get_mut(), entry).value)
-            }
-            hashbrown::hash_table::Entry::Vacant(free) => {
-                free.insert(entry);
-                self.books.len.store(self.len() + 1, Relaxed);
-                None
-            }
+    /// Lets each entry report a read once more. Owners call this now and then, so that the policy
+    /// follows a change of favourites during a long run of hits.
+    ///
+    /// `hits` is the owner's count of them. Rounds are spaced so that reports stay a small share.
+    #[doc(hidden)]
+    pub fn begin_round(&self, hits: u64) {
+        if hits.abs_diff(self.books.hits_at_round.load(Relaxed)) > 64 * self.len() as u64 {
+            self.books.hits_at_round.store(hits, Relaxed);
+            self.reads.begin_round();
         }
     }
 
-    /// Runs a write, with the policy told of every read before it.
+    /// Lets a user's tier do the work that it has put off. Owners call this ten times a second.
+    #[doc(hidden)]
+    pub fn maintain(&self) {
+        self.custom.iter().for_each(|custom| custom.maintain());
+    }
+
+    #[inline(never)]
+    fn get_detailed<Q>(&self, hash: u64, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ?Sized,
+        V: Clone,
+    {
+        let hit = |value: &V, details: &Details| {
+            let news = || self.has_policy.then(|| self.reads.news(details.mark())).flatten();
+            self.lifetimes.renew(details.timing()).then(|| (value.clone(), news()))
+        };
+        let mut found = None;
+        if let Some(custom) = &self.custom {
+            custom.read(hash, &mut |own, value, details| {
+                found = (own.borrow() == key).then(|| hit(value, details)).flatten();
+            });
+        }
+        found.or_else(|| self.entries.read_detailed(hash, key, hit)).map(|hit| self.report(hit))
+    }
+
+    /// Tells the policy of a read, if that is news. The caller holds no shard.
+    #[inline(always)]
+    fn report(&self, (value, news): (V, Option<u32>)) -> V {
+        if let Some(id) = news {
+            self.reads.report(id, &self.books.ledger);
+        }
+        value
+    }
+
+    fn needs(&self, has_own_deadline: bool) -> Needs {
+        let expires = self.lifetimes.time_to_live.or(self.lifetimes.time_to_idle).is_some();
+        if has_own_deadline || expires || self.custom.is_some() {
+            Needs::Details
+        } else if self.has_policy {
+            Needs::Mark
+        } else {
+            Needs::Nothing
+        }
+    }
+
+    fn inserting<T>(&self, insert: impl FnOnce(&mut Insertion<'_, K, V>) -> T) -> T {
+        self.with_ledger(|ledger| {
+            let mut insertion = Insertion { tier: self, ledger, loans: Vec::new() };
+            let replaced = insert(&mut insertion);
+            if let Some(custom) = &self.custom {
+                insertion.loans.into_iter().for_each(|(hash, loan)| custom.offer(hash, loan));
+            }
+            replaced
+        })
+    }
+
+    /// Takes an entry out of the map, and gives its id with it. The caller holds the ledger.
+    fn unlink<Q>(&self, key: &Q) -> Option<(K, V, u32)>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized,
+    {
+        let hash = self.entries.hash(key);
+        let entry = self.entries.remove(hash, key)?;
+        self.books.len.store(self.len() - 1, Relaxed);
+        self.custom.iter().for_each(|custom| custom.remove(hash));
+        Some(entry)
+    }
+
+    /// Runs a write, with the policy told of the reads before it.
     fn with_ledger<T>(&self, write: impl FnOnce(&mut Ledger<K>) -> T) -> T {
         let mut ledger = self.books.ledger.lock();
-        if let Some(reads) = &self.reads {
-            reads.drain(&mut ledger);
-        }
+        self.reads.drain(&mut ledger);
         let result = write(&mut ledger);
-        ledger.compact(|key, id| {
-            let hash = self.hasher.hash_one(key);
-            if let Some(entry) = self.write(shard_of(hash)).find_mut(hash, |e| e.key == *key) {
-                entry.id = id;
-            }
-        });
+        ledger.compact(|key, id| self.entries.renumber(key, id));
         self.books.weight.store(ledger.weight(), Relaxed);
         let next_due = ledger.next_due().map_or(Moment::NEVER, |(due, _)| due);
         self.books.next_due.store(next_due.as_nanos(), Relaxed);
         result
     }
-
-    #[inline]
-    fn read(&self, shard: usize) -> ShardedLockReadGuard<'_, HashTable<Entry<K, V>>> {
-        self.shards[shard].read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn write(&self, shard: usize) -> ShardedLockWriteGuard<'_, HashTable<Entry<K, V>>> {
-        self.shards[shard].write().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-/// Uses bits that the shard's own table takes for neither its buckets nor its tags.
-#[inline]
-fn shard_of(hash: u64) -> usize {
-    (hash >> 48) as usize % SHARDS
+impl<K: Hash + Eq + Clone, V> Recorder<K, V> for Insertion<'_, K, V> {
+    fn record<N: Note>(&mut self, hash: u64, new: &NewEntry<K, V>, replaces: Option<u32>) -> N {
+        let Self { tier, ledger, loans } = self;
+        if replaces.is_none() {
+            tier.books.len.store(tier.len() + 1, Relaxed);
+        }
+        let timing = tier.lifetimes.start(new.expires);
+        let (weight, due) = (new.weight, timing.deadline());
+        let mark = if tier.has_policy || due != Moment::NEVER {
+            let id = ledger.add(Record { key: new.key.clone(), weight, due }, hash, replaces);
+            Mark::of(id, tier.reads.begin_round())
+        } else {
+            replaces.into_iter().for_each(|id| ledger.remove(id));
+            Mark::of(UNRECORDED, 0)
+        };
+        let note = N::new(mark, timing);
+        if let Some((custom, details)) = tier.custom.as_ref().zip(note.details()) {
+            loans.push((hash, custom.lend(new, details.clone())));
+        }
+        note
+    }
 }
 
 impl<K, V> fmt::Debug for Tier<K, V> {

@@ -6,12 +6,14 @@ mod feed;
 mod printer;
 mod source;
 mod store;
+mod tier;
 
 pub use self::codec::check_codec;
 pub use self::feed::check_change_feed;
 pub use self::printer::check_printer;
 pub use self::source::check_row_source;
 pub use self::store::check_object_store;
+pub use self::tier::check_memory_tier;
 use crate::{Error, ErrorKind, Result};
 
 fn ensure(holds: bool, rule: &str) -> Result<()> {

@@ -15,14 +15,16 @@ mod table;
 
 pub use clock::{Clock, Moment};
 pub use conformance::{
-    check_change_feed, check_codec, check_object_store, check_printer, check_row_source,
+    check_change_feed, check_codec, check_memory_tier, check_object_store, check_printer,
+    check_row_source,
 };
 pub use encoding::Codec;
 #[doc(hidden)]
 pub use encoding::{Bounded, described};
 pub use error::{Conflict, Error, ErrorKind, Result};
 pub use memory::{
-    EntryId, EvictionPolicy, HeapSize, RemovalCause, key_heap_size, serialized_heap_size,
+    EntryId, EvictionPolicy, HeapSize, MemoryTier, RemovalCause, TierEntry, key_heap_size,
+    serialized_heap_size,
 };
 pub use objects::{
     LogEntry, LogPosition, MAX_KEY_BYTES, MAX_SET_NAME_BYTES, MAX_VALUE_BYTES, MemoryStore,

@@ -7,8 +7,10 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
+use daytank_model::EvictionPolicy;
 use parking_lot::Mutex;
 
+use super::note::Mark;
 use crate::counter::{STRIPES, stripe};
 use crate::ledger::Ledger;
 
@@ -27,9 +29,9 @@ pub(super) struct Reads {
 }
 
 impl Reads {
-    pub(super) fn new(every_read: bool) -> Self {
+    pub(super) fn new(policy: Option<&dyn EvictionPolicy>) -> Self {
         Self {
-            every_read,
+            every_read: policy.is_some_and(EvictionPolicy::needs_every_read),
             round: CachePadded::default(),
             waiting: CachePadded::default(),
             buffers: Box::default(),
@@ -45,15 +47,10 @@ impl Reads {
         self.round.fetch_add(1, Relaxed)
     }
 
-    /// Whether the policy should hear of this read of an entry last heard of in round `heard`.
+    /// The entry's id, if the policy should hear of this read of it.
     #[inline]
-    pub(super) fn is_news(&self, heard: &AtomicU32) -> bool {
-        let round = self.round.load(Relaxed);
-        if heard.load(Relaxed) == round {
-            return self.every_read;
-        }
-        heard.store(round, Relaxed);
-        true
+    pub(super) fn news(&self, mark: &Mark) -> Option<u32> {
+        (mark.hear(self.round.load(Relaxed)) || self.every_read).then(|| mark.id())
     }
 
     /// An id may be reused before its read is delivered, which only credits the wrong entry.

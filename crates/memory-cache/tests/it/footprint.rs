@@ -6,8 +6,11 @@ use daytank_memory_cache::{Adaptive, Lru, Tier, TierSettings};
 
 use crate::owner::{Numbers, read, settings, shrink};
 
-/// What a tier may take beyond its entries' share and its size when empty.
-const FIXED: f64 = 24_000.0;
+/// What a tier may take beyond its entries' share. It has more shards on a larger machine.
+fn fixed() -> f64 {
+    let cores = std::thread::available_parallelism().unwrap().get();
+    30_000.0 * cores.next_power_of_two().clamp(8, 32) as f64 / 8.0
+}
 
 #[test]
 fn the_overhead_covers_the_adaptive_policy() {
@@ -41,6 +44,6 @@ fn check(settings: TierSettings, overhead: usize) {
         let charged = (tier.len() * overhead) as f64;
         let report = format!("{heap} bytes for {limit} entries, charged as {charged}");
         println!("{report}");
-        assert!((0.65 * charged..1.2 * charged + FIXED).contains(&(heap as f64)), "{report}");
+        assert!((0.65 * charged..1.2 * charged + fixed()).contains(&(heap as f64)), "{report}");
     }
 }

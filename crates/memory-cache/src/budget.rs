@@ -1,14 +1,20 @@
+mod monitor;
+
 use std::cmp::Reverse;
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
-use daytank_model::Result;
+use daytank_model::{Clock, Result};
 use parking_lot::Mutex;
+
+use self::monitor::Monitor;
 
 /// A limit on memory, for one cache or for several. Clones are the same budget.
 ///
 /// When caches that share it need room, the one that holds most gives way first.
+/// [`AvailableMemory`](crate::AvailableMemory) makes one whose limit follows the system's memory.
 #[derive(Clone)]
 pub struct Budget(Arc<Shared>);
 
@@ -38,9 +44,13 @@ pub struct Account {
 
 struct Shared {
     unit: Unit,
-    limit: AtomicU64,
+    /// The limit that the user has set.
+    ceiling: AtomicU64,
+    /// The limit that the monitor has set.
+    allowance: AtomicU64,
     used: AtomicU64,
     members: Mutex<Vec<Member>>,
+    monitor: OnceLock<Monitor>,
 }
 
 #[derive(Clone)]
@@ -60,32 +70,62 @@ impl Budget {
         Self::new(Unit::Entries, limit)
     }
 
+    /// A budget of bytes that asks `allow` for its limit each `period`, telling it what is used.
+    pub(crate) fn following(
+        ceiling: u64,
+        period: Duration,
+        clock: Clock,
+        mut allow: impl FnMut(u64) -> Result<u64> + Send + 'static,
+    ) -> Result<Self> {
+        let budget = Self::bytes(ceiling);
+        budget.0.allowance.store(allow(0)?, SeqCst);
+        let (shared, mut was_failing) = (Arc::downgrade(&budget.0), false);
+        let monitor = Monitor::start(period, clock, move || {
+            let Some(budget) = shared.upgrade().map(Self) else { return };
+            let outcome = allow(budget.used()).and_then(|allowance| {
+                budget.0.allowance.store(allowance, SeqCst);
+                budget.enforce()
+            });
+            if let (false, Err(error)) = (was_failing, &outcome) {
+                log::error!("a budget cannot follow the available memory: {}", error.chain());
+            }
+            was_failing = outcome.is_err();
+        })?;
+        budget.0.monitor.get_or_init(|| monitor);
+        Ok(budget)
+    }
+
     fn new(unit: Unit, limit: u64) -> Self {
-        let (limit, used) = (AtomicU64::new(limit), AtomicU64::new(0));
-        Self(Arc::new(Shared { unit, limit, used, members: Mutex::default() }))
+        let (ceiling, allowance) = (AtomicU64::new(limit), AtomicU64::new(u64::MAX));
+        let (used, members, monitor) = Default::default();
+        Self(Arc::new(Shared { unit, ceiling, allowance, used, members, monitor }))
     }
 
     /// What the budget counts.
+    #[inline]
     pub fn unit(&self) -> Unit {
         self.0.unit
     }
 
     /// The limit.
+    #[inline]
     pub fn limit(&self) -> u64 {
-        self.0.limit.load(SeqCst)
+        self.0.ceiling.load(SeqCst).min(self.0.allowance.load(SeqCst))
     }
 
     /// What its caches hold together.
+    #[inline]
     pub fn used(&self) -> u64 {
         self.0.used.load(SeqCst)
     }
 
-    /// Changes the limit, and shrinks the caches to fit before it returns.
+    /// Changes the limit, and shrinks the caches to fit before it returns. For a budget that follows
+    /// the available memory, this is the most that it grows to.
     ///
     /// # Errors
     /// An object cache could not move objects to its store. It keeps them, and the new limit stands.
     pub fn set_limit(&self, limit: u64) -> Result<()> {
-        self.0.limit.store(limit, SeqCst);
+        self.0.ceiling.store(limit, SeqCst);
         self.enforce()
     }
 
@@ -108,10 +148,17 @@ impl Budget {
 
     /// Asks the largest member that can give something up. One that fails does not shield the rest.
     fn shed_once(&self) -> Result<bool> {
-        let mut members = self.0.members.lock().clone();
-        members.sort_by_cached_key(|member| Reverse(member.used.load(SeqCst)));
         // Small steps keep a large cut from falling on one member alone.
         let step = self.used().saturating_sub(self.limit()).min(self.used() / 16 + 1);
+        let listed = self.0.members.lock();
+        if let [only] = &listed[..] {
+            let cache = only.cache.upgrade();
+            drop(listed);
+            return cache.map_or(Ok(false), |cache| cache.shed(step));
+        }
+        let mut members = listed.clone();
+        drop(listed);
+        members.sort_by_cached_key(|member| Reverse(member.used.load(SeqCst)));
         let mut outcome = Ok(false);
         for cache in members.iter().filter_map(|member| member.cache.upgrade()) {
             match cache.shed(step) {
@@ -126,6 +173,7 @@ impl Budget {
 
 impl Account {
     /// The budget that this is a share of.
+    #[inline]
     pub fn budget(&self) -> &Budget {
         &self.budget
     }
@@ -139,6 +187,7 @@ impl Account {
     }
 
     /// What this cache holds.
+    #[inline]
     pub fn used(&self) -> u64 {
         self.used.load(SeqCst)
     }

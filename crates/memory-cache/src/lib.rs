@@ -3,6 +3,7 @@
 //! A [`Tier`] never drops an entry by itself. Its owner joins a [`Budget`] and the [`janitor`],
 //! and takes entries out when they ask, so that it can keep its own records in step.
 
+mod available_memory;
 mod budget;
 mod conformance;
 mod counter;
@@ -14,6 +15,7 @@ mod settings;
 mod slots;
 mod tier;
 
+pub use available_memory::AvailableMemory;
 #[doc(hidden)]
 pub use budget::{Account, Shed};
 pub use budget::{Budget, Unit};

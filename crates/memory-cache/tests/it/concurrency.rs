@@ -1,10 +1,12 @@
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use daytank_memory_cache::{Adaptive, Budget, Lru, TierSettings};
+use daytank_memory_cache::{Adaptive, Budget, Lru, NewEntry, Tier, TierSettings};
+use daytank_model::Moment;
 use fastrand::Rng;
 
-use crate::owner::{Owner, settings};
+use crate::custom_tiers::{Habit, Own};
+use crate::owner::{Numbers, Owner, settings};
 
 const KEYS: u64 = 128;
 const WRITERS: u64 = 2;
@@ -13,13 +15,33 @@ const STEPS: u64 = 8_000;
 
 #[test]
 fn readers_never_see_a_replaced_value_while_writers_evict_and_resize() {
-    race(settings(Lru::default()));
-    race(settings(Adaptive::default()));
+    race(Tier::new(settings(Lru::default())));
+    race(Tier::new(settings(Adaptive::default())));
+    for habit in [Habit::EvictsAtWill, Habit::IgnoresRemoval] {
+        race(Own::new(habit).behind(settings(Adaptive::default())));
+    }
 }
 
-fn race(settings: TierSettings) {
+#[test]
+fn readers_find_every_entry_while_the_first_deadline_moves_them() {
+    for _ in 0..20 {
+        let (tier, start) = (Numbers::new(TierSettings::default()), Barrier::new(2));
+        tier.insert_many((0..2_000).map(|key| NewEntry::new(key, key, 1)));
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                start.wait();
+                (0..2_000).for_each(|key| assert_eq!(tier.get(&key), Some(key)));
+            });
+            start.wait();
+            tier.insert(NewEntry::new(2_000, 0, 1).expires_at(Moment::default()));
+        });
+        assert_eq!((tier.take_expired(), tier.clear().len()), (vec![(2_000, 0)], 2_000));
+    }
+}
+
+fn race(tier: Numbers) {
     let budget = Budget::entries(100);
-    let owner = Owner::new(settings, &budget);
+    let owner = Owner::of(tier, &budget);
     // Each key has one writer, whose values rise and name the key.
     let written: Vec<_> = (0..KEYS).map(AtomicU64::new).collect();
     let start = Barrier::new((WRITERS + READERS) as usize);

@@ -71,6 +71,16 @@ fn a_deadline_of_its_own_overrides_the_time_to_live() {
 }
 
 #[test]
+fn the_first_deadline_leaves_the_order_of_earlier_entries() {
+    let tier = Tier::new(settings(Lru::default()));
+    tier.insert_many((0..3).map(|key| NewEntry::new(key, key, 1)));
+    let later = Clock::system().now().plus(3_600 * SECOND);
+    assert_eq!(tier.insert(NewEntry::new(1, 11, 1).expires_at(later)), Some(1));
+    tier.get(&0);
+    assert_eq!(Vec::from_iter(std::iter::from_fn(|| tier.evict())), [(2, 2), (1, 11), (0, 0)]);
+}
+
+#[test]
 fn the_janitor_empties_an_idle_cache_whatever_another_does() {
     struct Faulty(mpsc::Sender<()>);
     impl Tidy for Faulty {

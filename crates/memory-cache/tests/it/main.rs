@@ -1,7 +1,9 @@
 //! The memory tier, through its public API.
 
+mod available_memory;
 mod budgets;
 mod concurrency;
+mod custom_tiers;
 mod expiry;
 mod footprint;
 mod hit_ratios;

@@ -6,6 +6,7 @@ use daytank_memory_cache::{Adaptive, Lru, NewEntry, Tier, TierSettings};
 use daytank_model::Clock;
 use fastrand::Rng;
 
+use crate::custom_tiers::{Own, habits};
 use crate::owner::{Numbers, settings};
 
 const LIFE: u64 = 60;
@@ -25,6 +26,7 @@ struct Run {
     model: Vec<Held>,
     is_lru: bool,
     has_policy: bool,
+    expires: bool,
     clock: Clock,
     now: u64,
     rng: Rng,
@@ -32,24 +34,37 @@ struct Run {
 
 #[test]
 fn a_tier_behaves_as_its_model() {
-    for seed in 0..12 {
-        let mut settings = match seed % 3 {
-            0 => settings(Lru::default()),
-            1 => settings(Adaptive::default()),
-            _ => TierSettings::default(),
-        };
-        let (clock, has_policy) = (Clock::mock(), settings.policy.is_some());
-        settings.time_to_live = Some(Duration::from_secs(LIFE));
-        settings.time_to_idle = Some(Duration::from_secs(IDLE));
-        settings.clock = clock.clone();
-        let (tier, rng) = (Tier::new(settings), Rng::with_seed(seed));
-        let is_lru = seed % 3 == 0;
-        let mut run = Run { tier, model: Vec::new(), is_lru, has_policy, clock, now: 0, rng };
-        println!("seed {seed}");
-        for _ in 0..4_000 {
-            run.step();
-            run.compare();
-        }
+    (0..12).for_each(|seed| check(seed, true, Tier::new));
+}
+
+#[test]
+fn a_tier_without_expiry_behaves_as_its_model() {
+    (0..3).for_each(|seed| check(seed, false, Tier::new));
+}
+
+#[test]
+fn whatever_a_users_tier_does_no_entry_is_lost_or_outdated() {
+    for (seed, habit) in (1..).step_by(3).zip(habits()) {
+        check(seed, seed % 2 == 0, |settings| Own::new(habit).behind(settings));
+    }
+}
+
+fn check(seed: u64, expires: bool, new_tier: impl FnOnce(TierSettings) -> Numbers) {
+    let mut settings = match seed % 3 {
+        0 => settings(Lru::default()),
+        1 => settings(Adaptive::default()),
+        _ => TierSettings::default(),
+    };
+    let (clock, has_policy) = (Clock::mock(), settings.policy.is_some());
+    settings.time_to_live = expires.then_some(Duration::from_secs(LIFE));
+    settings.time_to_idle = expires.then_some(Duration::from_secs(IDLE));
+    settings.clock = clock.clone();
+    let (tier, rng, is_lru) = (new_tier(settings), Rng::with_seed(seed), seed.is_multiple_of(3));
+    let mut run = Run { tier, model: Vec::new(), is_lru, has_policy, expires, clock, now: 0, rng };
+    println!("seed {seed}");
+    for _ in 0..4_000 {
+        run.step();
+        run.compare();
     }
 }
 
@@ -80,7 +95,7 @@ impl Run {
             800..900 => self.evict(),
             900..905 => (0..100).for_each(|_| self.evict()),
             905..980 => {
-                self.now += 1;
+                self.now += u64::from(self.expires);
                 self.clock.advance(Duration::from_secs(1));
             }
             980..999 => {

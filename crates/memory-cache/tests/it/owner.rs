@@ -39,8 +39,12 @@ pub(crate) fn shrink(tier: &Numbers, limit: u64) {
 
 impl Owner {
     pub(crate) fn new(settings: TierSettings, budget: &Budget) -> Arc<Self> {
+        Self::of(Tier::new(settings), budget)
+    }
+
+    pub(crate) fn of(tier: Numbers, budget: &Budget) -> Arc<Self> {
         Arc::new_cyclic(|owner: &Weak<Self>| Self {
-            tier: Tier::new(settings),
+            tier,
             account: budget.join(owner.clone()),
             writing: Mutex::new(()),
         })

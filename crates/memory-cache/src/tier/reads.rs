@@ -4,15 +4,18 @@
 //! a round, so the policy sees nearly every read while there are misses to decide on, and a cache
 //! that only hits does almost no writing to shared memory.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use daytank_model::EvictionPolicy;
 use parking_lot::Mutex;
 
 use super::note::Mark;
-use crate::counter::{STRIPES, stripe};
 use crate::ledger::Ledger;
+
+/// How many buffers the threads are spread over.
+const STRIPES: usize = 16;
 
 /// A thread hands its reads over once it has this many, if the ledger is free.
 const BATCH: usize = 64;
@@ -81,4 +84,15 @@ impl Reads {
             self.buffers[stripe].lock().drain(..).for_each(|id| ledger.access(id));
         }
     }
+}
+
+/// The calling thread's stripe.
+#[inline]
+fn stripe() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    thread_local!(static STRIPE: Cell<usize> = const { Cell::new(usize::MAX) });
+    if STRIPE.get() == usize::MAX {
+        STRIPE.set(NEXT.fetch_add(1, Relaxed) % STRIPES);
+    }
+    STRIPE.get() % STRIPES
 }

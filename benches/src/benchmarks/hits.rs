@@ -1,16 +1,19 @@
-//! `bench hits`: the speed of `get` when the row is in memory.
+//! `bench hits`: the speed of `get` when the row is in memory, and under [`churn`].
 //!
-//! Every side holds every row, hashes with foldhash, and hands out a clone of an `Arc`. A peer
+//! For hits, every side holds every row, hashes with foldhash, and hands out a clone of an `Arc`. A peer
 //! holds the very rows of the table that it is compared with: most of a hit is the wait for the row's
 //! memory, and that varies with where the system happened to put each copy.
 
-use std::sync::{Arc, Barrier};
-use std::time::Instant;
+mod churn;
+mod reading;
 
-use anyhow::{Context, Result, ensure};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
 use daytank::{Daytank, Loading};
 use foldhash::fast::RandomState;
 
+use self::reading::read;
 use crate::Options;
 use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe, digest};
 use crate::report::{Report, Target};
@@ -66,15 +69,18 @@ pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
     for row in unbounded_rows {
         dashmap.insert(row.id, row);
     }
-    for row in bounded_rows {
-        quick_cache.insert(row.id, Arc::clone(&row));
-        moka.insert(row.id, row);
+    for row in &bounded_rows {
+        quick_cache.insert(row.id, Arc::clone(row));
+        moka.insert(row.id, Arc::clone(row));
     }
     unbounded.reset_stats();
     bounded.reset_stats();
     moka.run_pending_tasks();
 
-    let keys = &args.keys();
+    let drawn = args.keys();
+    // Without an untimed pass, a side would find its rows in the processor's cache only if the side
+    // before it had read the same ones.
+    let keys = &Vec::from_iter(drawn.iter().map(|keys| (&keys[..], &keys[..])));
     let names = ["Daytank, unbounded", "dashmap", "Daytank, bounded", "quick_cache", "moka"];
     let samples = in_turn(
         options.rounds,
@@ -103,6 +109,7 @@ pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
     report.figure("vs_dashmap", unbounded / dashmap, Target::AtLeast { bar: 0.8, goal: 1.2 });
     report.figure("vs_quick_cache", bounded / quick_cache, Target::AtLeast { bar: 1.0, goal: 1.5 });
     report.figure("vs_moka", bounded / moka, Target::AtLeast { bar: 4.0, goal: 10.0 });
+    churn::measure(bounded_rows.to_vec(), &drawn, options.rounds, &mut report)?;
     Ok(report)
 }
 
@@ -114,42 +121,4 @@ impl Args {
         let mut draw = || (0..self.reads).map(|_| zipf.draw(&mut random) as i64 + 1).collect();
         (0..self.threads).map(|_| draw()).collect()
     }
-}
-
-struct Sample {
-    reads_per_second: f64,
-    total_amount: u64,
-}
-
-fn read(
-    keys_by_thread: &[Vec<i64>],
-    get: impl Fn(&i64) -> Result<Option<Arc<Position>>> + Sync,
-) -> Result<Sample> {
-    let ready = Barrier::new(keys_by_thread.len());
-    let pass = |keys: &[i64]| -> Result<u64> {
-        let mut total = 0;
-        for key in keys {
-            total += get(key)?.context("a row is not held")?.amount as u64;
-        }
-        Ok(total)
-    };
-    let work = |keys: &[i64]| -> Result<_> {
-        // Without an untimed pass, a side would find its rows in the processor's cache only if the
-        // side before it had read the same ones. A failure still has to reach the barrier.
-        let warmed = pass(keys);
-        ready.wait();
-        warmed?;
-        let start = Instant::now();
-        let total = pass(keys)?;
-        Ok((start, Instant::now(), total))
-    };
-    let runs =
-        crate::rounds::on_threads(keys_by_thread.len(), |thread| work(&keys_by_thread[thread]))?;
-    let start = runs.iter().map(|run| run.0).min().context("no threads")?;
-    let end = runs.iter().map(|run| run.1).max().context("no threads")?;
-    let reads: usize = keys_by_thread.iter().map(Vec::len).sum();
-    Ok(Sample {
-        reads_per_second: reads as f64 / (end - start).as_secs_f64(),
-        total_amount: runs.iter().map(|run| run.2).sum(),
-    })
 }

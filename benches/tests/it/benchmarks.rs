@@ -52,7 +52,7 @@ fn restart() {
 #[test]
 #[cfg(feature = "peers")]
 fn hits() {
-    check("hits --reads 5000", ["vs_dashmap", "vs_moka", "vs_quick_cache"]);
+    check("hits --reads 5000", ["churn_vs_moka", "vs_dashmap", "vs_moka", "vs_quick_cache"]);
 }
 
 #[test]

@@ -59,8 +59,9 @@ pub use daytank_model::row_codec::{Packer, RowCodec};
 pub use daytank_model::{
     BatchWriter, ChangeFeed, Codec, Committed, Cursor, EntryId, EvictionPolicy, FeedStatus,
     KeyFeed, KeyRange, LogEntry, LogPosition, MAX_KEY_BYTES, MAX_SET_NAME_BYTES, MAX_VALUE_BYTES,
-    Moment, ObjectChange, ObjectMeta, ObjectSummary, Outline, Printer, RowSource, RowWrite,
-    RowWriter, Selection, SetControl, SourceTransaction, StoreOrder, StoreUsage, StoredObject,
-    Subscription, Tenure, WriteGuard, WriteOutcome, Written, check_change_feed, check_codec,
-    check_object_store, check_printer, check_row_source,
+    MemoryTier, Moment, ObjectChange, ObjectMeta, ObjectSummary, Outline, Printer, RowSource,
+    RowWrite, RowWriter, Selection, SetControl, SourceTransaction, StoreOrder, StoreUsage,
+    StoredObject, Subscription, Tenure, TierEntry, WriteGuard, WriteOutcome, Written,
+    check_change_feed, check_codec, check_memory_tier, check_object_store, check_printer,
+    check_row_source,
 };

@@ -59,7 +59,7 @@ pub use daytank_manager::{
     Health, LoadState, Loading, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
     TableTransaction, Verification,
 };
-pub use daytank_memory_cache::{Adaptive, Budget, Lru, Unit};
+pub use daytank_memory_cache::{Adaptive, AvailableMemory, Budget, Lru, Unit};
 pub use daytank_model::{
     Clock, Conflict, Error, ErrorKind, HeapSize, Index, IndexPart, KeyStats, Lookup, MemoryStore,
     ObjectStats, ObjectStore, RemovalCause, Result, Row, StatementKind, StatementStats, Statistics,

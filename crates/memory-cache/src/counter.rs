@@ -57,7 +57,10 @@ impl Counter {
     #[cold]
     fn add_standing(&self, amount: u64) {
         let _ = TICKET.try_with(|_| ());
-        raise(self.seated.get(SEAT.get()).unwrap_or_else(|| self.standing.get_or_default()), amount);
+        raise(
+            self.seated.get(SEAT.get()).unwrap_or_else(|| self.standing.get_or_default()),
+            amount,
+        );
     }
 
     fn total(&self) -> u64 {

@@ -122,7 +122,10 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
         };
         match self.entries.read_plain(hash, key, hit) {
             Some(hit) => Some(self.report(hit)),
-            None => self.get_detailed(hash, key),
+            None => {
+                unlikely();
+                self.get_detailed(hash, key)
+            }
         }
     }
 
@@ -316,6 +319,7 @@ impl<K: Hash + Eq + Clone, V> Tier<K, V> {
     #[inline(always)]
     fn report(&self, (value, news): (V, Option<u32>)) -> V {
         if let Some(id) = news {
+            unlikely();
             self.reads.report(id, &self.books.ledger);
         }
         value
@@ -391,6 +395,11 @@ impl<K: Hash + Eq + Clone, V> Recorder<K, V> for Insertion<'_, K, V> {
         note
     }
 }
+
+/// Has the compiler lay out the code, and spend its registers, for the other branch.
+#[cold]
+#[inline]
+fn unlikely() {}
 
 impl<K, V> fmt::Debug for Tier<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use daytank_dao::{Cached, Database};
 use daytank_manager::{Bincode, Loading, ObjectCacheBuilder, TableBuilder};
-use daytank_memory_cache::Budget;
+use daytank_memory_cache::{AvailableMemory, Budget, Unit};
 use daytank_model::{ErrorKind, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -141,16 +141,33 @@ impl Config {
 }
 
 pub(super) fn budget(section: &Setting) -> Result<Budget> {
-    let mut memory = MemoryConfig::default();
+    let (mut memory, mut share, mut least) = (MemoryConfig::default(), None, None);
     for setting in section.section()? {
-        if !(setting.key.starts_with("max_") && memory.apply(setting)?) {
-            return Err(setting.unknown("max_memory and max_entries"));
+        match setting.key.as_str() {
+            "available_memory" => share = Some(setting.share()?),
+            "min_memory" => least = Some(setting.bytes()?),
+            "max_memory" | "max_entries" => drop(memory.apply(setting)?),
+            _ => {
+                let known = "max_memory, max_entries, available_memory and min_memory";
+                return Err(setting.unknown(known));
+            }
         }
     }
-    match memory.limit {
-        Some(Limit::Own(budget)) => Ok(budget),
-        _ => Err(section.error("needs max_memory or max_entries")),
-    }
+    let most = match (memory.limit, share.is_some()) {
+        (_, false) if least.is_some() => {
+            return Err(section.error("has min_memory, which needs available_memory"));
+        }
+        (Some(Limit::Own(fixed)), false) => return Ok(fixed),
+        (Some(Limit::Own(most)), true) if most.unit() == Unit::Bytes => most.limit(),
+        (Some(_), _) => {
+            return Err(section.error("cannot have both max_entries and available_memory"));
+        }
+        (None, _) => u64::MAX,
+    };
+    let share =
+        share.ok_or_else(|| section.error("needs max_memory, max_entries or available_memory"))?;
+    let builder = AvailableMemory::share(share).min_memory(least.unwrap_or(0)).max_memory(most);
+    builder.build().map_err(|error| section.error(format_args!("cannot be used: {error}")))
 }
 
 impl MemoryConfig {

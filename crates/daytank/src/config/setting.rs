@@ -106,6 +106,18 @@ impl Setting {
         bytes.ok_or_else(|| self.error("must be a number of bytes, or a size such as \"64 MiB\""))
     }
 
+    /// A percentage as a fraction, which leaves something on either side.
+    pub(super) fn share(&self) -> Result<f64> {
+        let percent = self.text().ok().and_then(|text| text.trim().strip_suffix('%'));
+        let percent = percent.and_then(|number| number.trim().parse::<f64>().ok());
+        percent
+            .map(|percent| percent / 100.0)
+            .filter(|&share| share > 0.0 && share < 1.0)
+            .ok_or_else(|| {
+                self.error("must be a percentage above 0 and below 100, such as \"50%\"")
+            })
+    }
+
     pub(super) fn duration(&self) -> Result<Duration> {
         let span = self.text().ok().and_then(|text| humantime::parse_duration(text).ok());
         span.filter(|span| span.as_millis() > 0).ok_or_else(|| {

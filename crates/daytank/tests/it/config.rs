@@ -179,6 +179,18 @@ fn choices_are_read_in_any_case_and_idle_sections_are_warned_of() {
 }
 
 #[test]
+fn a_budget_in_a_file_follows_the_available_memory_within_its_bounds() {
+    let content = "budgets.free = { available_memory = '50 %' }\n\
+        budgets.low = { available_memory = '50%', max_memory = '1 KiB' }\n\
+        budgets.high = { available_memory = '0.5%', min_memory = '1 PiB' }";
+    let config = Config::load(file("toml", content).1).unwrap();
+    let [free, low, high] =
+        ["free", "low", "high"].map(|name| config.budget(name).unwrap().limit());
+    assert_eq!((low, high), (1 << 10, 1 << 50));
+    assert!(low < free && free < high, "{free}");
+}
+
+#[test]
 fn files_from_windows_editors_read_the_same() {
     let database = TestDatabase::new(Backend::Sqlite);
     let samples = [
@@ -229,6 +241,23 @@ fn a_wrong_setting_is_an_error_with_its_name_and_line_and_no_secret() {
         ("[tables.a]\nwatch = false\nmax_staleness = '1s'", "line 3: `tables.a.watch` is false"),
         ("[tables]\nloading = 'lazy'", "line 3: `tables.loading` must be a section"),
         ("[budgets.a]", "line 2: `budgets.a` needs max_memory"),
+        (
+            "[budgets.a]\navailable_memory = 0.5",
+            "line 3: `budgets.a.available_memory` must be a per",
+        ),
+        ("[budgets.a]\navailable_memory = '100%'", "line 3: `budgets.a.available_memory` must be"),
+        (
+            "[budgets.a]\nmin_memory = 1\nmax_memory = 2",
+            "line 2: `budgets.a` has min_memory, which",
+        ),
+        (
+            "[budgets.a]\navailable_memory = '5%'\nmax_entries = 2",
+            "line 2: `budgets.a` cannot have",
+        ),
+        (
+            "[budgets.a]\navailable_memory = '5%'\nmin_memory = 2\nmax_memory = 1",
+            "line 2: `budgets.a` cannot be used: min_memory must not be above",
+        ),
         ("printer = 'xml'", "line 2: `printer` is \"xml\""),
     ] {
         check("toml", content.as_bytes(), expected);

@@ -79,6 +79,9 @@ impl Reads {
     }
 
     pub(super) fn drain<K>(&self, ledger: &mut Ledger<K>) {
+        if self.waiting.load(Relaxed) == 0 {
+            return;
+        }
         let waiting = self.waiting.swap(0, Relaxed);
         for stripe in (0..STRIPES).filter(|stripe| waiting & (1 << stripe) != 0) {
             self.buffers[stripe].lock().drain(..).for_each(|id| ledger.access(id));

@@ -3,12 +3,12 @@
 mod delivery;
 mod follower;
 mod health;
-mod lease;
 mod registry;
+mod watch;
 
 pub use delivery::Delivery;
 pub(crate) use follower::{Follower, Watcher};
 pub use health::Health;
-pub use lease::Standing;
-pub(crate) use lease::{DEFAULT_MAX_STALENESS, Lease};
 pub(crate) use registry::{DOUBT, Group, Member, Registry};
+pub use watch::Standing;
+pub(crate) use watch::{DEFAULT_MAX_STALENESS, Watch};

@@ -1,19 +1,14 @@
 //! Daytank's caches. This crate knows only the traits in `daytank-model`: no SQL and no sockets.
 
-mod call_log;
 mod coherence;
-mod flight;
+mod context;
 #[cfg(all(test, not(feature = "shuttle")))]
 mod fuzz;
 mod manager;
-mod meter;
 mod objects;
 mod query;
-mod snapshot;
-mod sync;
+mod support;
 mod table;
-mod transaction;
-mod workers;
 
 pub use coherence::Health;
 #[doc(hidden)]
@@ -28,6 +23,5 @@ pub use query::{QueryResults, QuerySettings};
 pub use table::{Delegation, KeyListener, Relay};
 pub use table::{
     LoadState, Loading, OpenStore, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
-    TableParts, TableTransaction, Verification,
+    TableParts, TableTransaction, Transaction, Verification,
 };
-pub use transaction::Transaction;

@@ -1,21 +1,20 @@
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use daytank_model::{
     ChangeFeed, Clock, Error, ErrorKind, Result, Row, SourceTransaction, Subscription, TableStats,
 };
 
-use crate::call_log::{done, logged};
-use crate::coherence::{Delivery, Follower, Health, Registry};
-use crate::table::{TableBuilder, TableParts};
-use crate::transaction::Transaction;
-use crate::workers::Workers;
+use crate::coherence::{Delivery, Follower, Health};
+use crate::context::Context;
+use crate::support::{done, logged};
+use crate::table::{KeyListener, Relay, TableBuilder, TableCache, TableParts, Transaction};
 
 /// What the table and query caches of one database share: preload threads, the follower of the
 /// change feed, and word of each other's writes. Clones are the same manager.
 #[derive(Clone)]
-pub struct Manager(pub(crate) Arc<Shared>);
+pub struct Manager(Arc<Context>);
 
 /// The settings of a [`Manager`].
 #[derive(Clone)]
@@ -32,13 +31,6 @@ pub struct ManagerSettings {
     /// Whether changes come through `Manager::deliver`, so that the feed is polled only on demand.
     #[doc(hidden)]
     pub pushed: bool,
-}
-
-pub(crate) struct Shared {
-    pub(crate) clock: Clock,
-    pub(crate) workers: Arc<Workers>,
-    pub(crate) follower: Follower,
-    pub(crate) registry: Registry,
 }
 
 impl Default for ManagerSettings {
@@ -66,12 +58,8 @@ impl Manager {
         if poll_interval.is_zero() {
             return Err(Error::new(ErrorKind::Configuration, "poll_interval must be above zero"));
         }
-        Ok(Self(Arc::new(Shared {
-            workers: Arc::new(Workers::new(threads)),
-            follower: Follower::new(feed, poll_interval, pushed, clock.clone()),
-            registry: Registry::default(),
-            clock,
-        })))
+        let follower = Follower::new(feed, poll_interval, pushed, clock.clone());
+        Ok(Self(Arc::new(Context::new(clock, threads, follower))))
     }
 
     /// Starts to build a table cache. `parts` is called by `build`.
@@ -79,7 +67,7 @@ impl Manager {
         &self,
         parts: impl FnOnce() -> Result<TableParts<R>> + Send + 'static,
     ) -> TableBuilder<R> {
-        TableBuilder::new(self.clone(), Box::new(parts))
+        TableBuilder::new(self.0.clone(), Box::new(parts))
     }
 
     /// Runs `work` in `source`, and commits if it returns `Ok`. The caches change after the commit.
@@ -88,6 +76,7 @@ impl Manager {
         begin: impl FnOnce() -> Result<Box<dyn SourceTransaction>>,
         work: impl FnOnce(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
+        let begin = || self.0.process().check().and_then(|()| begin());
         let source = logged("transaction", "begin", String::new, done, begin)?;
         let mut transaction = Transaction::new(self.0.clone(), source);
         let value = work(&mut transaction)?;
@@ -97,48 +86,67 @@ impl Manager {
 
     /// Waits until every watched cache shows everything that was committed before this call.
     pub fn sync(&self) -> Result<()> {
-        logged("follower", "sync", String::new, done, || self.0.follower.sync())
+        let sync = || self.0.process().check().and_then(|()| self.0.follower().sync());
+        logged("follower", "sync", String::new, done, sync)
     }
 
     /// What the watched caches follow, and how far each has got.
     #[doc(hidden)]
     pub fn subscriptions(&self) -> Vec<Subscription> {
-        self.0.follower.subscriptions()
+        self.0.follower().subscriptions()
     }
 
     /// The least `max_staleness` of the watched caches, if there are any.
     #[doc(hidden)]
     pub fn tightest_bound(&self) -> Option<Duration> {
-        self.0.follower.tightest_bound()
+        self.0.follower().tightest_bound()
     }
 
     /// Passes on word of changes, and says whether every watched cache took its own.
     #[doc(hidden)]
     pub fn deliver(&self, deliveries: &[Delivery]) -> bool {
-        self.0.follower.deliver(deliveries)
+        self.0.follower().deliver(deliveries)
     }
 
     /// The time source for expiry and leases.
     pub fn clock(&self) -> &Clock {
-        &self.0.clock
+        self.0.clock()
     }
 
     /// Makes every cache drop what it holds, for a change that Daytank cannot see.
     pub fn invalidate_all(&self) {
         let _ = logged("manager", "invalidate_all", String::new, done, || {
-            self.0.registry.forget_all();
+            self.0.registry().forget_all();
             Ok(())
         });
     }
 
     /// How the watched caches stand.
     pub fn health(&self) -> Health {
-        self.0.follower.health()
+        self.0.follower().health()
     }
 
     /// The statistics of every table cache and query cache, by name.
     pub fn stats(&self) -> Vec<TableStats> {
-        self.0.registry.stats()
+        self.0.registry().stats()
+    }
+
+    pub(crate) fn context(&self) -> &Arc<Context> {
+        &self.0
+    }
+}
+
+impl<R: Row> Relay<R> {
+    /// Starts to tell `listener` of the table's changes.
+    ///
+    /// # Errors
+    /// The table is not one of `manager`'s on a database, or holds rows without being watched.
+    pub fn new(
+        manager: &Manager,
+        table: &TableCache<R>,
+        listener: Weak<dyn KeyListener<R::Key>>,
+    ) -> Result<Self> {
+        Self::attach(&manager.0, table, listener)
     }
 }
 

@@ -1,51 +1,47 @@
-//! The table cache: one engine, with loading strategies as policies over it.
+//! The table cache. Each module imports only from those below it:
 //!
-//! Rows live in a concurrent map that hits read with no other lock. Everything else, and every
-//! change to that map, is under the one lock of [`state::State`], which is never held across I/O or
-//! user code.
+//! | Module | Owns |
+//! |---|---|
+//! | `builder`, `relay`, `transaction`, `delegation`, `cache`, `iter` | The public handles |
+//! | `open_table` | One table's parts, started and closed in order |
+//! | `write` | Own writes and transactions |
+//! | `follow` | What the log and other caches' writes do to a table |
+//! | `reader`, `verify` | Whether memory or the database answers, and whether they agree |
+//! | `preload` | Loads in the background |
+//! | `load` | Misses, batches and scans |
+//! | `restart` | Snapshots, taken and restored |
+//! | `source` | The statements, and how many rows each may bring |
+//! | `store` | What is in memory, and the one lock on it |
 
-mod at_once;
 mod builder;
-mod bulk;
 mod cache;
-mod changes;
 mod delegation;
-mod engine;
-mod fill;
-mod guard;
-mod key_set;
-mod keys;
-mod knowledge;
-mod list_loads;
-mod lists;
+mod follow;
+mod iter;
+mod load;
 #[cfg(all(test, feature = "shuttle"))]
 mod model_check;
-mod pending;
+mod open_table;
 mod preload;
-mod progress;
-mod reads;
+mod reader;
 mod relay;
+mod restart;
 mod rows;
-mod scan;
-mod sets;
 mod settings;
-mod snapshots;
-mod stages;
-mod state;
-mod sweep;
+mod source;
+mod store;
 mod transaction;
-mod upkeep;
 mod verify;
-mod warm;
-mod writes;
+mod write;
 
 pub use builder::TableBuilder;
 pub use cache::TableCache;
 pub use delegation::Delegation;
-pub use progress::{LoadState, Progress};
-pub use relay::{KeyListener, Relay};
+pub use iter::RowIter;
+pub use preload::{LoadState, Progress};
+pub use relay::Relay;
 pub use rows::{Rows, RowsIntoIter};
-pub use scan::RowIter;
 pub use settings::{Loading, OpenStore, TableParts};
-pub use transaction::TableTransaction;
+pub use store::KeyListener;
+pub use transaction::{TableTransaction, Transaction};
 pub use verify::Verification;

@@ -26,7 +26,7 @@ impl Bug {
     fn faulty_file(self, root: &Path) -> Result<(&'static str, String)> {
         let (file, sound, faulty) = match self {
             Bug::NoFillGuard => (
-                "crates/manager/src/table/guard.rs",
+                "crates/manager/src/table/store/guard.rs",
                 "self.changed.insert(key.clone(), self.now);",
                 "let _ = key;",
             ),
@@ -36,7 +36,7 @@ impl Bug {
                 "WHERE false",
             ),
             Bug::NoLease => (
-                "crates/manager/src/coherence/lease.rs",
+                "crates/manager/src/support/lease.rs",
                 "self.clock.now().as_nanos() < until",
                 "until > 0",
             ),

@@ -144,6 +144,16 @@ impl<R: Row, DB: Dialect> RowSource<R> for TableSource<R, DB> {
         Ok(self.link.read(move |conn| load(&sql, conn))?.into_iter().map(|row| row.0).collect())
     }
 
+    fn keys_by(&self, value: &R::IndexValue) -> Result<Option<Vec<R::Key>>> {
+        let Some(sql) = self.statements.keys_by(value) else { return Ok(Some(Vec::new())) };
+        let load = self.statements.mapping.load_keys;
+        self.link
+            .read(move |conn| load(&sql, conn))?
+            .into_iter()
+            .map(|key| key.0.map(Some))
+            .collect()
+    }
+
     fn estimate_rows(&self) -> Option<u64> {
         if self.statements.mapping.filter.is_some() {
             return None;

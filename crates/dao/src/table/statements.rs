@@ -61,6 +61,11 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         })
     }
 
+    /// Selects the keys of the rows with an index value. `None` means that no row can match.
+    pub(super) fn keys_by(&self, value: &R::IndexValue) -> Option<Sql<DB>> {
+        self.with_index_value(self.select(&self.key_columns), value)
+    }
+
     pub(super) fn outlines(&self, range: &KeyRange<R::Key>) -> Result<Sql<DB>> {
         self.in_range(self.select(&joined(&self.names, self.shape.compared(), ", ")), range)
     }

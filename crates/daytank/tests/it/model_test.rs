@@ -38,6 +38,7 @@ fn run(bank: &Route<'_>, loading: Loading, seed: u64) {
         bank.truth().into_iter().map(|row| (row.id, (row.account, row.amount))).collect();
     let brief = |row: &Arc<Position>| (row.id, (row.account.clone(), row.amount));
     for step in 0..250 {
+        table.validate().unwrap_or_else(|error| panic!("before step {step}: {error}"));
         let (key, account) = (random.i64(1..=KEYS), format!("a{}", random.u8(..7)));
         let held = |key: i64| model.get(&key).map(|row| (key, row.clone()));
         match random.u8(..20) {

@@ -1,17 +1,18 @@
 //! One thread that polls the change feed for every watched cache.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use daytank_model::{
     ChangeFeed, Clock, Cursor, Error, ErrorKind, FeedStatus, Moment, Result, Subscription,
 };
 use parking_lot::Mutex;
 
-use super::{Delivery, Health, Lease};
+use super::delivery::Delivery;
+use super::health::Health;
+use super::watch::Watch;
+use crate::support::{Periodic, sync};
 
 /// The longest pause between attempts to reach a database that is away.
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
@@ -19,7 +20,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(1);
 /// A cache, or a part of one, that follows a topic.
 pub(crate) trait Watcher: Send + Sync {
     fn topic(&self) -> &str;
-    fn lease(&self) -> &Lease;
+    fn watch(&self) -> &Watch;
     /// Drops what changed between two cursors.
     fn apply(&self, from: &Cursor, to: &Cursor) -> Result<()>;
     /// Drops the packed keys of [`FeedStatus::ChangedKeys`].
@@ -47,8 +48,7 @@ pub(crate) struct Follower {
     interval: Duration,
     /// Whether changes are delivered, so that no thread need poll.
     pushed: bool,
-    /// Dropping this ends the threads.
-    running: Mutex<Option<Sender<()>>>,
+    running: Mutex<Option<[Periodic; 2]>>,
 }
 
 struct Core {
@@ -57,7 +57,7 @@ struct Core {
     watchers: Mutex<Vec<Weak<dyn Watcher>>>,
     polls_begun: AtomicU64,
     /// The number and outcome of the last poll. Holding it is the turn to poll; no read waits for it.
-    turn: Mutex<(u64, Result<()>)>,
+    turn: sync::Mutex<(u64, Result<()>)>,
 }
 
 impl Follower {
@@ -67,7 +67,7 @@ impl Follower {
         pushed: bool,
         clock: Clock,
     ) -> Self {
-        let (watchers, turn) = (Mutex::default(), Mutex::new((0, Ok(()))));
+        let (watchers, turn) = (Mutex::default(), sync::Mutex::new((0, Ok(()))));
         let core = feed.map(|feed| Core { feed, clock, watchers, polls_begun: 0.into(), turn });
         Self { core: core.map(Arc::new), interval, pushed, running: Mutex::new(None) }
     }
@@ -90,7 +90,7 @@ impl Follower {
         let core = self.core()?;
         let _turn = core.turn.lock();
         core.poll(std::slice::from_ref(&watcher))?;
-        if let Some(problem) = watcher.lease().standing().problem {
+        if let Some(problem) = watcher.watch().standing().problem {
             return Err(problem);
         }
         core.watchers.lock().push(Arc::downgrade(&watcher));
@@ -116,7 +116,7 @@ impl Follower {
 
     pub(crate) fn tightest_bound(&self) -> Option<Duration> {
         let watchers = self.core.iter().flat_map(|core| core.living());
-        watchers.filter_map(|watcher| watcher.lease().max_staleness()).min()
+        watchers.filter_map(|watcher| watcher.watch().max_staleness()).min()
     }
 
     /// Says whether every watcher took a status. Nothing is taken during a poll: that can be slow,
@@ -126,7 +126,7 @@ impl Follower {
         let watchers = core.living();
         let Some(_turn) = core.turn.try_lock() else { return false };
         let take = |watcher: &&Arc<dyn Watcher>| {
-            let now = watcher.lease().standing();
+            let now = watcher.watch().standing();
             let fits =
                 |it: &&Delivery| it.asked.topic == watcher.topic() && it.asked.cursor == now.cursor;
             let Some(delivery) = deliveries.iter().find(fits) else { return false };
@@ -138,7 +138,7 @@ impl Follower {
             match &delivery.problem {
                 // A renewal has just cleared the problem, which is no reason to log it again.
                 Some(problem) if now.problem.is_some() => {
-                    watcher.lease().fail(problem.clone());
+                    watcher.watch().fail(problem.clone());
                 }
                 Some(problem) => report(&***watcher, problem.clone()),
                 None => {}
@@ -150,13 +150,13 @@ impl Follower {
 
     pub(crate) fn sync(&self) -> Result<()> {
         let Some(core) = &self.core else { return Ok(()) };
-        core.living().iter().for_each(|watcher| watcher.lease().end_blind_period());
+        core.living().iter().for_each(|watcher| watcher.watch().end_blind_period());
         core.sync()
     }
 
     pub(crate) fn health(&self) -> Health {
         let watchers = self.core.as_ref().map(|core| core.living()).unwrap_or_default();
-        Health::of(watchers.iter().map(|watcher| watcher.lease()))
+        Health::of(watchers.iter().map(|watcher| watcher.watch()))
     }
 
     fn core(&self) -> Result<&Arc<Core>> {
@@ -168,21 +168,22 @@ impl Follower {
     fn start(&self, core: &Arc<Core>) -> Result<()> {
         let mut running = self.running.lock();
         if running.is_none() && !self.pushed {
-            let (sender, stop) = crossbeam_channel::bounded(0);
-            let (interval, mut pause) = (self.interval, self.interval);
-            repeat("daytank-follower", core, stop.clone(), interval, move |core| {
-                let longer = pause.saturating_mul(2).min(MAX_BACKOFF.max(interval));
-                pause = if core.sync().is_ok() { interval } else { longer };
-                pause
-            })?;
+            let (interval, mut pause, core) = (self.interval, self.interval, Arc::downgrade(core));
+            let follower =
+                Periodic::start("daytank-follower", core.clone(), interval, move |core| {
+                    let longer = pause.saturating_mul(2).min(MAX_BACKOFF.max(interval));
+                    pause = if core.sync().is_ok() { interval } else { longer };
+                    pause
+                })?;
             // Pruning may wait for a write lock, so it must not share a thread with polling.
-            repeat("daytank-pruner", core, stop, Duration::from_millis(200), |core| {
-                core.feed.maintain().unwrap_or_else(|error| {
-                    log::warn!("cannot prune the change log: {}", error.chain());
-                    Duration::from_secs(30)
-                })
-            })?;
-            *running = Some(sender);
+            let pruner =
+                Periodic::start("daytank-pruner", core, Duration::from_millis(200), |core| {
+                    core.feed.maintain().unwrap_or_else(|error| {
+                        log::warn!("cannot prune the change log: {}", error.chain());
+                        Duration::from_secs(30)
+                    })
+                })?;
+            *running = Some([follower, pruner]);
         }
         Ok(())
     }
@@ -232,7 +233,7 @@ impl Core {
 }
 
 fn subscription(watcher: &dyn Watcher) -> Subscription {
-    Subscription::new(watcher.topic(), watcher.lease().standing().cursor)
+    Subscription::new(watcher.topic(), watcher.watch().standing().cursor)
 }
 
 /// The lease is renewed last, and dated from before the poll, so it never covers an unseen change.
@@ -242,7 +243,7 @@ fn advance(
     status: FeedStatus,
     began: Moment,
 ) -> Result<()> {
-    let lease = watcher.lease();
+    let watch = watcher.watch();
     let (status, blind_spot) = match status {
         FeedStatus::Incomplete(logged, reason) => (*logged, Some(reason)),
         status => (status, watcher.blind_spot()),
@@ -262,13 +263,13 @@ fn advance(
             | FeedStatus::Restarted(to),
             _,
         ) => {
-            lease.revoke();
+            watch.revoke();
             watcher.restart();
             to
         }
         // Reads now go to the database, so everything committed is visible and `sync` has no complaint.
         (FeedStatus::Broken(problem), _) => {
-            lease.revoke();
+            watch.revoke();
             report(watcher, problem);
             return Ok(());
         }
@@ -277,24 +278,24 @@ fn advance(
     let confirmed = match blind_spot {
         Some(reason) => bound_blind_spot(watcher, reason, began, is_new),
         None => {
-            lease.clear_blind_spot();
+            watch.clear_blind_spot();
             began
         }
     };
-    lease.renew(cursor, confirmed);
+    watch.renew(cursor, confirmed);
     Ok(())
 }
 
 /// No poll can confirm what the feed does not see. Such a cache is emptied before its bound is up,
 /// and counts as confirmed only then. Returns that moment.
 fn bound_blind_spot(watcher: &dyn Watcher, reason: String, began: Moment, is_new: bool) -> Moment {
-    let (lease, has_own_limit) = (watcher.lease(), watcher.has_time_to_live());
-    let bound = lease.max_staleness().unwrap_or_default();
-    if lease.blind_spot().as_ref() != Some(&reason) && !has_own_limit {
+    let (watch, has_own_limit) = (watcher.watch(), watcher.has_time_to_live());
+    let bound = watch.max_staleness().unwrap_or_default();
+    if watch.blind_spot().as_ref() != Some(&reason) && !has_own_limit {
         log::warn!("{reason}, so answers are kept for {bound:?} at most");
     }
     let period = if has_own_limit { Duration::MAX } else { bound / 4 * 3 };
-    match lease.continue_blind_period(reason, began, if is_new { Duration::ZERO } else { period }) {
+    match watch.continue_blind_period(reason, began, if is_new { Duration::ZERO } else { period }) {
         Some(start) if !has_own_limit => return start,
         None if !is_new => watcher.empty(),
         _ => {}
@@ -303,7 +304,7 @@ fn bound_blind_spot(watcher: &dyn Watcher, reason: String, began: Moment, is_new
 }
 
 fn report(watcher: &dyn Watcher, problem: Error) {
-    if watcher.lease().fail(problem.clone()) {
+    if watcher.watch().fail(problem.clone()) {
         let table = watcher.topic().split('\0').next().unwrap_or_default();
         log::error!("cannot follow the changes of {table}: {}", problem.chain());
     }
@@ -311,24 +312,4 @@ fn report(watcher: &dyn Watcher, problem: Error) {
 
 fn unanswered() -> Error {
     Error::new(ErrorKind::Persistence, "the change feed left a subscription unanswered")
-}
-
-/// Runs `step` on a new thread, after `first` and then after each pause that it returns.
-fn repeat(
-    name: &str,
-    core: &Arc<Core>,
-    stop: Receiver<()>,
-    first: Duration,
-    mut step: impl FnMut(&Core) -> Duration + Send + 'static,
-) -> Result<()> {
-    let (core, mut pause) = (core.clone(), first);
-    let run = move || {
-        while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
-            pause = catch_unwind(AssertUnwindSafe(|| step(&core))).unwrap_or(MAX_BACKOFF);
-        }
-    };
-    let spawned = std::thread::Builder::new().name(name.to_owned()).spawn(run);
-    spawned
-        .map(drop)
-        .map_err(|cause| Error::with_cause(ErrorKind::Unavailable, "cannot start a thread", cause))
 }

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use daytank_model::Error;
 
-use super::Lease;
+use super::watch::Watch;
 
 /// How the watched caches stand.
 #[derive(Clone, Debug)]
@@ -14,14 +14,14 @@ pub struct Health {
 }
 
 impl Health {
-    pub(super) fn of<'a>(leases: impl Iterator<Item = &'a Lease>) -> Self {
+    pub(super) fn of<'a>(watches: impl Iterator<Item = &'a Watch>) -> Self {
         let mut health =
             Self { current: true, lag: Duration::ZERO, problem: None, blind_spots: Vec::new() };
-        for lease in leases {
-            health.current &= lease.is_live();
-            health.lag = health.lag.max(lease.lag().unwrap_or_default());
-            health.problem = health.problem.or(lease.standing().problem);
-            health.blind_spots.extend(lease.blind_spot());
+        for watch in watches {
+            health.current &= watch.is_live();
+            health.lag = health.lag.max(watch.lag().unwrap_or_default());
+            health.problem = health.problem.or(watch.standing().problem);
+            health.blind_spots.extend(watch.blind_spot());
         }
         health.blind_spots.sort();
         health.blind_spots.dedup();

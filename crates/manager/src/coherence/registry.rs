@@ -1,15 +1,16 @@
 //! Lets the caches of one process hear of each other's writes at once.
 
 use std::any::Any;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use dashmap::DashMap;
 use daytank_model::{ANY_TABLE, Moment, TableStats};
 use parking_lot::{Condvar, Mutex};
 
-use super::Follower;
+use super::follower::Follower;
 
 /// How long the rows of a commit with an unknown outcome are read from the database alone. The
 /// server may still have been working on it when the connection broke.
@@ -21,12 +22,14 @@ pub(crate) trait Member: Any + Send + Sync {
     fn is_watched(&self) -> bool;
     /// Drops everything that it holds. If `doubted`, it keeps nothing new for [`DOUBT`].
     fn forget(&self, doubted: bool);
+    /// Gives back the memory of what has expired. Other caches wait meanwhile.
+    fn upkeep(&self);
 }
 
 #[derive(Default)]
 pub(crate) struct Registry {
     members: Mutex<Vec<Weak<dyn Member>>>,
-    groups: Mutex<HashMap<String, Arc<Group>>>,
+    groups: DashMap<String, Arc<Group>>,
     /// Counts changes to any table, so that a query can tell which came after it began.
     changes: Arc<AtomicU64>,
     commits: Mutex<Commits>,
@@ -61,8 +64,7 @@ impl Registry {
     }
 
     pub(crate) fn group(&self, table: &str) -> Arc<Group> {
-        let mut groups = self.groups.lock();
-        let group = groups.entry(table.to_owned()).or_insert_with(|| {
+        let group = self.groups.entry(table.to_owned()).or_insert_with(|| {
             Arc::new(Group {
                 members: Mutex::default(),
                 changes: self.changes.clone(),

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_memory_cache::Budget;
-use daytank_model::{
-    Clock, Codec, Error, ErrorKind, EvictionPolicy, MAX_SET_NAME_BYTES, ObjectStore, Result,
-};
+use daytank_model::{Clock, Codec, ErrorKind, MAX_SET_NAME_BYTES, ObjectStore, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::registry::Ownership;
-use super::set::Settings;
-use super::{MessagePack, ObjectCache, ObjectEviction, ObjectSets, quote};
-use crate::call_log::{done, logged};
+use super::cache::ObjectCache;
+use super::codecs::MessagePack;
+use super::events::ObjectEviction;
+use super::key::set_error;
+use super::registry::ObjectSets;
+use super::set::{ObjectSet, Settings};
+use crate::support::{MemoryOptions, done, logged, memory_options};
 
 /// A lease must outlast the clock's tick, and a restart after a kill waits for it.
 const STALENESS_RANGE: RangeInclusive<Duration> =
@@ -23,6 +24,7 @@ const STALENESS_RANGE: RangeInclusive<Duration> =
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct ObjectCacheBuilder<T> {
     settings: Settings,
+    memory: MemoryOptions,
     codec: Arc<dyn Codec<T>>,
     store: Box<dyn FnOnce() -> Result<Arc<dyn ObjectStore>> + Send>,
     sets: ObjectSets,
@@ -44,7 +46,11 @@ impl ObjectSets {
         store: impl FnOnce() -> Result<Arc<dyn ObjectStore>> + Send + 'static,
     ) -> ObjectCacheBuilder<T> {
         ObjectCacheBuilder {
-            settings: Settings::new(name),
+            settings: Settings { name: name.to_owned(), ..Settings::default() },
+            memory: MemoryOptions {
+                budget: Some(Budget::bytes(64 << 20)),
+                ..MemoryOptions::default()
+            },
             codec: Arc::new(MessagePack),
             store: Box::new(store),
             sets: self.clone(),
@@ -53,27 +59,18 @@ impl ObjectSets {
 }
 
 impl<T: 'static> ObjectCacheBuilder<T> {
-    /// Keeps at most this many bytes in memory, keys and bookkeeping included. The default is
-    /// 64 MiB, and 0 keeps everything in the store.
-    pub fn max_memory(self, bytes: u64) -> Self {
-        self.budget(&Budget::bytes(bytes))
-    }
-
-    /// Keeps at most this many objects in memory.
-    pub fn max_entries(self, objects: u64) -> Self {
-        self.budget(&Budget::entries(objects))
-    }
-
-    /// Draws on a budget that other caches and tables may share.
-    pub fn budget(mut self, budget: &Budget) -> Self {
-        self.settings.budget = budget.clone();
-        self
+    memory_options! {
+        entry: "object",
+        max_memory: "The default is 64 MiB, and 0 keeps everything in the store.",
+        max_entries: "The rest go to the store.",
+        policy: "The default is exact LRU.",
+        time_to_live: "It counts from the `put`, and holds in the store too.",
     }
 
     /// Keeps at most this many bytes of value in the store, by dropping the longest unused objects.
     /// By default there is no bound.
     pub fn max_store_size(mut self, bytes: u64) -> Self {
-        self.settings.max_store_size = bytes;
+        self.settings.max_store_size = Some(bytes);
         self
     }
 
@@ -90,35 +87,6 @@ impl<T: 'static> ObjectCacheBuilder<T> {
     /// after this one is killed.
     pub fn max_staleness(mut self, bound: Duration) -> Self {
         self.settings.max_staleness = Some(bound);
-        self
-    }
-
-    /// Chooses what leaves memory. The default is exact LRU.
-    pub fn policy(self, policy: impl EvictionPolicy) -> Self {
-        self.boxed_policy(Box::new(policy))
-    }
-
-    #[doc(hidden)]
-    pub fn boxed_policy(mut self, policy: Box<dyn EvictionPolicy>) -> Self {
-        self.settings.tier.policy = Some(policy);
-        self
-    }
-
-    /// Ends each object's life this long after it was put, however often it is read.
-    pub fn time_to_live(mut self, span: Duration) -> Self {
-        self.settings.time_to_live = Some(span);
-        self
-    }
-
-    /// Ends each object's life this long after it was last put or read.
-    pub fn time_to_idle(mut self, span: Duration) -> Self {
-        self.settings.tier.time_to_idle = Some(span);
-        self
-    }
-
-    /// Makes room in the memory tier's map for this many objects at once.
-    pub fn initial_capacity(mut self, objects: usize) -> Self {
-        self.settings.tier.initial_capacity = objects;
         self
     }
 
@@ -146,7 +114,7 @@ impl<T: 'static> ObjectCacheBuilder<T> {
 
     /// Takes the time from this clock.
     pub fn clock(mut self, clock: Clock) -> Self {
-        self.settings.tier.clock = clock;
+        self.settings.clock = clock;
         self
     }
 
@@ -156,25 +124,23 @@ impl<T: 'static> ObjectCacheBuilder<T> {
         let name = self.settings.name.clone();
         logged(&name, "build", String::new, done, || {
             if let Some(fault) = self.fault() {
-                let message = format!("the cache set {} {fault}", quote(&name));
-                return Err(Error::new(ErrorKind::Configuration, message));
+                return Err(set_error(ErrorKind::Configuration, &name, &fault));
             }
-            let ownership = Ownership::open(self.settings, (self.store)()?, &self.sets)?;
-            let set = ownership.set().clone();
-            Ok(ObjectCache { set, codec: self.codec, ownership: Arc::new(ownership) })
+            let set = ObjectSet::open(self.settings, self.memory, (self.store)()?)?;
+            self.sets.add(&set);
+            Ok(ObjectCache::new(set, self.codec))
         })
     }
 
     fn fault(&self) -> Option<String> {
-        let Settings { name, time_to_live, tier, .. } = &self.settings;
-        let is_tiny = |span: &Option<Duration>| span.is_some_and(|span| span.as_millis() == 0);
+        let name = &self.settings.name;
         Some(if !(1..=MAX_SET_NAME_BYTES).contains(&name.len()) || name.contains('\0') {
             format!("needs a name of 1 to {MAX_SET_NAME_BYTES} bytes, with no NUL character")
-        } else if is_tiny(time_to_live) || is_tiny(&tier.time_to_idle) {
-            "needs a time_to_live or time_to_idle of at least a millisecond".to_owned()
+        } else if let Some(fault) = self.memory.fault() {
+            format!("cannot be built: {fault}")
         } else if self.settings.max_staleness.is_some_and(|span| !STALENESS_RANGE.contains(&span)) {
             "needs a max_staleness from 50 milliseconds to an hour".to_owned()
-        } else if self.settings.max_store_size == 0 {
+        } else if self.settings.max_store_size == Some(0) {
             "needs a max_store_size above 0; leave it out for no bound".to_owned()
         } else if u8::try_from(self.codec.name().len()).is_err() {
             "needs a codec whose name has at most 255 bytes".to_owned()

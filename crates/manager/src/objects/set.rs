@@ -1,254 +1,331 @@
-//! One open set, whatever the type of its objects.
+//! One open set, whatever the type of its objects: each call's steps, in order.
 
-use std::collections::{HashMap, HashSet};
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
-use daytank_memory_cache::{Account, Budget, Lru, NewEntry, Tier, TierSettings, janitor};
-use daytank_model::{Clock, Error, ErrorKind, ObjectChange, ObjectStore, Result, StoreUsage};
-use parking_lot::{Condvar, Mutex};
+use daytank_memory_cache::Shed;
+use daytank_model::{
+    Clock, Codec, Error, ErrorKind, KeyStats, LogPosition, ObjectStats, ObjectStore, Result,
+    StoredObject,
+};
+use parking_lot::Mutex;
 
-use super::claim::Claims;
-use super::fill::Fill;
-use super::following::Trail;
-use super::held::Held;
-use super::lease::Lease;
-use super::registry::Reservation;
-use super::saving::Notes;
-use super::stats::Counters;
-use super::upkeep::Upkeep;
-use super::{ObjectEviction, quote};
+use super::backing::{BATCH, BackingStore, catching};
+use super::computation::Computation;
+use super::envelope::Envelope;
+use super::events::{Event, Events, Listener};
+use super::key::{Key, quote};
+use super::memory::{Entry, Memory, deadline, has_expired};
+use super::ownership::Ownership;
+use super::sweeper::Sweeper;
+use super::writer::Writer;
+use crate::support::{MemoryOptions, Periodic, UPKEEP_INTERVAL};
 
-pub(super) type Key = Arc<str>;
-pub(super) type Keys = HashSet<Key, foldhash::fast::RandomState>;
-pub(super) type ByKey<V> = HashMap<Key, V, foldhash::fast::RandomState>;
-type Memory = Tier<Key, Arc<Held>>;
-type Listener = Box<dyn Fn(&str, ObjectEviction) + Send + Sync>;
+/// How long background upkeep leaves a failing store alone.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 
+#[derive(Default)]
 pub(super) struct Settings {
     pub(super) name: String,
-    pub(super) budget: Budget,
-    pub(super) tier: TierSettings,
-    pub(super) time_to_live: Option<Duration>,
-    pub(super) max_store_size: u64,
+    pub(super) clock: Clock,
+    pub(super) max_store_size: Option<u64>,
     pub(super) is_shared: bool,
     pub(super) max_staleness: Option<Duration>,
     pub(super) listener: Option<Listener>,
 }
 
-pub(super) struct Set {
-    pub(super) name: String,
-    pub(super) store: Arc<dyn ObjectStore>,
-    pub(super) is_shared: bool,
-    pub(super) lease: Lease,
-    /// Hits read it with no other lock. It changes only under `state`.
-    pub(super) tier: Memory,
-    pub(super) account: Account,
-    /// Never held across I/O, a codec, a computation or the listener.
-    pub(super) state: Mutex<State>,
-    /// Signalled whenever a claim ends.
-    pub(super) released: Condvar,
-    pub(super) upkeep: Upkeep,
-    pub(super) counters: Counters,
-    pub(super) clock: Clock,
-    pub(super) time_to_live: Option<Duration>,
-    pub(super) time_to_idle: Option<Duration>,
-    pub(super) max_store_size: u64,
-    pub(super) this: Weak<Set>,
-    /// The bytes that each object takes beyond its key and its envelope.
-    overhead: usize,
-    last_stamp: AtomicU64,
-    listener: Option<Listener>,
+pub(super) struct ObjectSet {
+    memory: Arc<Memory>,
+    backing: Arc<BackingStore>,
+    ownership: Arc<Ownership>,
+    writer: Arc<Writer>,
+    sweeper: Sweeper,
+    time_to_live: Option<Duration>,
+    upkeep: Mutex<Option<Periodic>>,
 }
 
-#[derive(Default)]
-pub(super) struct State {
-    /// `None` once the set is closed.
-    pub(super) reservation: Option<Reservation>,
-    /// The term under which the store takes this cache's writes. It changes under a claim on all keys.
-    pub(super) term: Option<u64>,
-    /// A term ended with objects that the store did not have, and no flush has said so yet.
-    pub(super) has_lost_objects: bool,
-    pub(super) trail: Trail,
-    /// Dropping it ends the thread that renews the lease.
-    pub(super) poller: Option<Sender<()>>,
-    pub(super) claims: Claims,
-    /// Evicted objects that are being written. They return to the tier if that fails.
-    pub(super) leaving: ByKey<Arc<Held>>,
-    pub(super) notes: Notes,
-    pub(super) fills: ByKey<Fill>,
-    /// Budget that puts have taken while they wait for the store.
-    pub(super) promised: u64,
-    pub(super) usage: StoreUsage,
-    /// How many of the store's rows are backups of objects in memory.
-    pub(super) backups: u64,
-    /// A write failed, or others have written, so `usage` may be wrong.
-    pub(super) needs_recount: bool,
-    /// No row expires before this, in Unix milliseconds.
-    pub(super) first_expiry: u64,
-    /// The count of spills when memory was last searched for cold objects.
-    pub(super) spills_at_search: u64,
-    evictions: Vec<(Key, ObjectEviction)>,
-}
-
-/// The `Held` and the key each sit in an `Arc`, and three allocations each have a header.
-const HELD_OVERHEAD: usize = size_of::<Held>() + 2 * 16 + 3 * 16;
-
-impl Settings {
-    pub(super) fn new(name: &str) -> Self {
-        let mut tier = TierSettings::default();
-        tier.policy = Some(Box::new(Lru::default()));
-        Self {
-            name: name.to_owned(),
-            budget: Budget::bytes(64 << 20),
-            tier,
-            time_to_live: None,
-            max_store_size: u64::MAX,
-            is_shared: false,
-            max_staleness: None,
-            listener: None,
-        }
-    }
-}
-
-impl State {
-    pub(super) fn is_open(&self) -> bool {
-        self.reservation.is_some()
-    }
-
-    pub(super) fn expect_expiry(&mut self, change: &ObjectChange<'_>) {
-        if let ObjectChange::Put(.., meta) | ObjectChange::Touch(_, meta) = change {
-            self.first_expiry = self.first_expiry.min(meta.expires_at.unwrap_or(u64::MAX));
-        }
-    }
-
-    pub(super) fn discount(&mut self, displaced: StoreUsage) {
-        self.usage.objects = self.usage.objects.saturating_sub(displaced.objects);
-        self.usage.bytes = self.usage.bytes.saturating_sub(displaced.bytes);
-    }
-}
-
-impl Set {
+impl ObjectSet {
     pub(super) fn open(
-        mut settings: Settings,
+        settings: Settings,
+        options: MemoryOptions,
         store: Arc<dyn ObjectStore>,
-        reservation: Reservation,
     ) -> Result<Arc<Self>> {
-        if settings.is_shared && store.control().is_none() {
-            let name = quote(&settings.name);
-            let message = format!("the cache set {name} cannot be shared: its store keeps no log");
-            return Err(Error::new(ErrorKind::Configuration, message));
-        }
-        // An owner that is taken for dead loses objects, so it gets longer to answer a challenge.
-        let usual = Duration::from_secs(if settings.is_shared { 1 } else { 2 });
-        let lease = Lease::new(settings.max_staleness.unwrap_or(usual), store.control().is_some());
-        let state =
-            State { reservation: Some(reservation), first_expiry: u64::MAX, ..State::default() };
-        // A policy that hears of every read keeps an order, like LRU, and no history beside it.
-        let is_lean = settings.tier.policy.as_ref().is_none_or(|policy| policy.needs_every_read());
-        let overhead = HELD_OVERHEAD
-            + if is_lean { Memory::LRU_ENTRY_OVERHEAD } else { Memory::ENTRY_OVERHEAD };
+        let Settings { name, clock, max_store_size, is_shared, max_staleness, listener } = settings;
+        let backing = Arc::new(BackingStore::new(&name, store, max_store_size.unwrap_or(u64::MAX)));
         let set = Arc::new_cyclic(|this: &Weak<Self>| {
-            let account = settings.budget.join(this.clone());
-            let most = usize::try_from(settings.budget.limit() / account.cost(overhead));
-            let capacity = &mut settings.tier.initial_capacity;
-            *capacity = most.unwrap_or(usize::MAX).min(*capacity);
-            Self {
-                name: settings.name,
-                store,
-                is_shared: settings.is_shared,
-                lease,
-                account,
-                state: Mutex::new(state),
-                released: Condvar::new(),
-                upkeep: Upkeep::default(),
-                counters: Counters::default(),
-                clock: settings.tier.clock.clone(),
-                time_to_live: settings.time_to_live,
-                time_to_idle: settings.tier.time_to_idle,
-                max_store_size: settings.max_store_size,
-                this: this.clone(),
-                overhead,
-                last_stamp: AtomicU64::new(0),
-                listener: settings.listener,
-                tier: Tier::new(settings.tier),
-            }
+            let (time_to_live, events) = (options.time_to_live, Events::new(&name, listener));
+            let memory = Arc::new(Memory::new(options, clock.clone(), events, this.clone()));
+            let ownership =
+                Ownership::new(memory.clone(), backing.clone(), is_shared, max_staleness, clock);
+            let ownership = Arc::new(ownership);
+            let writer = Arc::new(Writer::new(memory.clone(), backing.clone(), ownership.clone()));
+            let sweeper =
+                Sweeper::new(memory.clone(), backing.clone(), ownership.clone(), writer.clone());
+            Self { memory, backing, ownership, writer, sweeper, time_to_live, upkeep: None.into() }
         });
-        let started = set.start_polling().and_then(|()| janitor::register(set.this.clone()));
+        let started = set.ownership.begin().and_then(|()| set.start_upkeep());
         if started.is_err() {
-            set.release();
+            set.ownership.release();
             set.abandon();
         }
         started.map(|()| set)
     }
 
-    /// The time of a use. The clock has only milliseconds, so the last digits count uses within one.
-    pub(super) fn stamp(&self) -> u64 {
-        let now = self.clock.unix_millis() * 1000;
-        let stamp = (self.last_stamp.load(Relaxed) + 1).clamp(now, now + 999);
-        self.last_stamp.store(stamp, Relaxed);
-        stamp
+    pub(super) fn name(&self) -> &str {
+        self.backing.name()
     }
 
-    pub(super) fn cost(&self, key: &str, held: &Held) -> u64 {
-        let expires = self.time_to_idle.is_some() || held.envelope.end_of_life().is_some();
-        let overhead = self.overhead + if expires { Memory::EXPIRY_OVERHEAD } else { 0 };
-        self.account.cost(key.len() + held.envelope.len() + overhead)
+    pub(super) fn memory(&self) -> &Memory {
+        &self.memory
     }
 
-    /// The object that memory has under `key`, even if it has expired or is on its way out.
-    pub(super) fn resident(&self, state: &State, key: &str) -> Option<Arc<Held>> {
-        self.tier.peek(key).or_else(|| state.leaving.get(key).cloned())
+    pub(super) fn ownership(&self) -> &Ownership {
+        &self.ownership
     }
 
-    /// Puts an object in the tier, in place of any other under its key.
-    pub(super) fn admit(&self, state: &mut State, key: Key, held: Arc<Held>) {
-        state.backups += u64::from(held.stored.get());
-        let (cost, end_of_life) = (self.cost(&key, &held), held.envelope.end_of_life());
-        let mut entry = NewEntry::new(key, held, cost);
-        if let Some(end) = end_of_life {
-            let left = Duration::from_millis(end.saturating_sub(self.clock.unix_millis()));
-            entry = entry.expires_at(self.clock.now().plus(left));
+    pub(super) fn get<T: 'static>(&self, key: &str, codec: &dyn Codec<T>) -> Result<Option<T>> {
+        self.ownership.ensure_lease()?;
+        if let Some(entry) = self.memory.get(key) {
+            return self.memory.hit(&entry, codec).map(Some);
         }
-        let replaced = self.tier.insert(entry);
-        self.forget(state, replaced.as_deref());
-    }
-
-    /// Brings the books up to date after the tier changed, and `gone` left memory.
-    pub(super) fn forget(&self, state: &mut State, gone: Option<&Held>) {
-        state.backups -= u64::from(gone.is_some_and(|held| held.stored.get()));
-        self.account.set_used(self.tier.weight() + state.promised);
-    }
-
-    /// Empties memory, and all that refers to what was in it or in the store.
-    pub(super) fn forget_all(&self, state: &mut State) {
-        self.tier.clear();
-        (state.notes, state.fills) = Default::default();
-        (state.usage, state.backups, state.needs_recount) = Default::default();
-        state.first_expiry = u64::MAX;
-        self.forget(state, None);
-    }
-
-    /// Counts an eviction, and keeps it for [`Set::announce`].
-    pub(super) fn record(&self, state: &mut State, key: Key, eviction: ObjectEviction) {
-        let Counters { spills, evictions, .. } = &self.counters;
-        if eviction == ObjectEviction::Spilled { spills } else { evictions }.add(1);
-        if self.listener.is_some() {
-            state.evictions.push((key, eviction));
+        let found = self.fetch(&key.into(), codec)?;
+        if found.is_none() {
+            self.memory.events().count(Event::Miss);
         }
+        Ok(found)
     }
 
-    /// Tells the listener what has happened. The caller holds no lock and no claim.
-    pub(super) fn announce(&self) {
-        let Some(listener) = &self.listener else { return };
-        let evictions = std::mem::take(&mut self.state.lock().evictions);
-        for (key, eviction) in evictions {
-            if catch_unwind(AssertUnwindSafe(|| listener(&key, eviction))).is_err() {
-                log::error!("{:?}: the eviction listener panicked", self.name);
+    pub(super) fn get_or_insert_with<T: 'static, E>(
+        &self,
+        key: &str,
+        codec: &dyn Codec<T>,
+        compute: impl FnOnce() -> Result<T, E>,
+    ) -> Result<Result<T, E>> {
+        let computation = loop {
+            self.ownership.ensure_lease()?;
+            if let Some(entry) = self.memory.get(key) {
+                return self.memory.hit(&entry, codec).map(Ok);
             }
+            self.ownership.process().check()?;
+            if let Some(own) = self.ownership.computations().start_or_wait(&key.into()) {
+                break own;
+            }
+        };
+        if let Some(value) = self.get(key, codec)? {
+            return Ok(Ok(value));
         }
+        let computed = compute();
+        if let Ok(value) = &computed {
+            self.put(key, self.seal(codec, value, None)?, Some(&computation))?;
+        }
+        Ok(computed)
+    }
+
+    /// Encodes an object, with its own time to live or else the set's.
+    pub(super) fn seal<T: 'static>(
+        &self,
+        codec: &dyn Codec<T>,
+        value: &T,
+        time_to_live: Option<Duration>,
+    ) -> Result<Envelope> {
+        let span = time_to_live.or(self.time_to_live);
+        let end_of_life = span.map(|span| deadline(self.memory.unix_millis(), span));
+        let envelope = Envelope::seal(codec, value, end_of_life)?;
+        let (size, bound) = (envelope.len() as u64, self.backing.max_size());
+        if size > bound {
+            let message = format!("the object takes {size} bytes, and max_store_size is {bound}");
+            return Err(Error::new(ErrorKind::InvalidArgument, message));
+        }
+        Ok(envelope)
+    }
+
+    pub(super) fn put(&self, key: &str, new: Envelope, by: Option<&Computation>) -> Result<()> {
+        self.ownership.process().check()?;
+        self.memory.expire();
+        self.writer.set(&key.into(), Some(Entry::new(new, 0, self.memory.stamp())), by)?;
+        self.sweeper.trim()
+    }
+
+    pub(super) fn remove(&self, key: &str) -> Result<()> {
+        self.writer.set(&key.into(), None, None)
+    }
+
+    pub(super) fn clear(&self) -> Result<()> {
+        self.writer.clear()
+    }
+
+    pub(super) fn flush(&self) -> Result<()> {
+        drop(self.ownership.locks().enter()?);
+        self.ownership.ensure_lease()?;
+        self.memory.expire();
+        for keys in self.memory.unsaved_keys().chunks(BATCH) {
+            let mut guard = self.ownership.locks().enter()?;
+            keys.iter().for_each(|key| guard.lock(key));
+            self.writer.save(keys)?;
+        }
+        self.sweeper.trim()?;
+        self.ownership.report_loss()
+    }
+
+    pub(super) fn purge(&self) -> Result<()> {
+        if self.ownership.is_shared() {
+            self.ownership.sync()?;
+            self.backing.ask_for_recount();
+        }
+        self.ownership.ensure_lease()?;
+        self.sweeper.sweep()
+    }
+
+    pub(super) fn close(&self) -> Result<()> {
+        let Ok(mut all) = self.ownership.locks().lock_all() else { return Ok(()) };
+        self.memory.unsaved_keys().chunks(BATCH).try_for_each(|keys| self.writer.save(keys))?;
+        self.ownership.report_loss()?;
+        self.memory.clear();
+        while !self.ownership.is_shared() && self.sweeper.trim_some(&mut all)? {}
+        self.ownership.release();
+        self.ownership.end();
+        drop((all, self.upkeep.lock().take()));
+        self.memory.events().announce();
+        Ok(())
+    }
+
+    /// Closes the set without saving anything.
+    pub(super) fn abandon(&self) {
+        if let Ok(_all) = self.ownership.locks().lock_all() {
+            self.ownership.end();
+            self.upkeep.lock().take();
+        }
+    }
+
+    pub(super) fn stats(&self) -> ObjectStats {
+        let mut stats = self.memory.events().stats();
+        let (usage, (in_memory, backups)) = (self.backing.usage(), self.memory.counts());
+        (stats.in_memory, stats.in_store) = (in_memory, usage.objects.saturating_sub(backups));
+        (stats.store_bytes, stats.budget_used) = (usage.bytes, self.memory.account().used());
+        stats
+    }
+
+    /// The totals, with the live objects listed and counted.
+    pub(super) fn stats_with_keys(&self) -> Result<ObjectStats> {
+        self.ownership.process().check()?;
+        self.ownership.ensure_lease()?;
+        let _open = self.ownership.locks().enter()?;
+        // Memory comes first: an object that leaves it meanwhile is in the store by then.
+        let (in_memory, touches) = self.memory.metas();
+        let mut objects: BTreeMap<_, _> =
+            in_memory.into_iter().map(|(key, meta)| (key, (meta, true))).collect();
+        self.backing.store().scan(self.name(), &mut |row| {
+            let meta = touches.get(&*row.key).copied().unwrap_or(row.meta);
+            objects.entry(row.key).or_insert((meta, false));
+        })?;
+
+        let now = self.memory.unix_millis();
+        let keys: Vec<_> = objects
+            .into_iter()
+            .filter(|(_, (meta, _))| !has_expired(*meta, now))
+            .map(|(key, (meta, in_memory))| KeyStats::new(key, meta.accesses, in_memory))
+            .collect();
+        let mut stats = self.stats();
+        stats.in_memory = keys.iter().filter(|key| key.in_memory).count() as u64;
+        stats.in_store = keys.len() as u64 - stats.in_memory;
+        stats.keys = Some(keys);
+        Ok(stats)
+    }
+
+    /// Reads an object from the store, and moves it to memory.
+    fn fetch<T: 'static>(&self, key: &Key, codec: &dyn Codec<T>) -> Result<Option<T>> {
+        let (memory, ownership, store) = (&*self.memory, &*self.ownership, self.backing.store());
+        ownership.process().check()?;
+        memory.expire();
+        self.writer.save_touches_if_full()?;
+        let guard = ownership.locks().lock(key)?;
+        match memory.get_locked(key) {
+            // The copy has expired, but another process may have put a newer object.
+            Some(None) if ownership.is_shared() => memory.remove(key),
+            Some(alive) => {
+                drop(guard);
+                return alive.map(|entry| memory.hit(&entry, codec)).transpose();
+            }
+            None => {}
+        }
+        let ticket = ownership.ticket();
+        let (row, place) = match store.control().filter(|_| ownership.is_shared()) {
+            Some(control) => control.read_at(self.name(), key)?,
+            None => (store.read(self.name(), key)?, LogPosition::default()),
+        };
+        ownership.computations().note_read(key, place.number);
+        let opened = row.map_or(Ok(None), |row| self.open_row(key, row, codec));
+        // A miss lets the caller compute the object again, where an error would be for good.
+        let Ok(Some((entry, value))) = opened.inspect_err(|error| {
+            log::warn!("{:?}: the stored object {} is a miss: {error}", self.name(), quote(key));
+        }) else {
+            return Ok(None);
+        };
+        entry.record_access(memory.stamp());
+        memory.events().count(Event::StoreHit);
+        let promote = || memory.promote(key, entry.stored_as_of(place.number));
+        if ownership.if_current(ticket, place, promote) == Some(true) {
+            drop(guard);
+            memory.account().enforce().inspect_err(|_| memory.demote(key, ownership.locks()))?;
+        }
+        Ok(Some(value))
+    }
+
+    fn open_row<T: 'static>(
+        &self,
+        key: &str,
+        row: StoredObject,
+        codec: &dyn Codec<T>,
+    ) -> Result<Option<(Entry, T)>> {
+        // In a shared set an unsaved read may be of a value that another process has replaced. So it
+        // only says when the key was used, and the row's own envelope says when its life ends.
+        let touch = (self.memory.peek(key).1)
+            .filter(|touch| !self.ownership.is_shared() || touch.used_at >= row.meta.used_at);
+        let uses = touch.unwrap_or(row.meta);
+        let entry =
+            Entry::new(Envelope::open(row.value, codec.name())?, uses.accesses, uses.used_at);
+        let meta = if touch.is_some() { entry.meta(self.memory.time_to_idle()) } else { row.meta };
+        if has_expired(meta, self.memory.unix_millis()) {
+            return Ok(None);
+        }
+        codec.decode_stored(entry.envelope().payload()).map(|value| Some((entry, value)))
+    }
+
+    /// The job has a thread to itself, since it may wait for the store.
+    fn start_upkeep(self: &Arc<Self>) -> Result<()> {
+        let mut failed_at = None::<Instant>;
+        let step = move |set: &Self| {
+            set.memory.expire();
+            if failed_at.is_none_or(|at| at.elapsed() >= PAUSE_AFTER_FAILURE)
+                && set.sweeper.is_due()
+                && let Err(error) =
+                    catching(|| set.sweeper.sweep().and_then(|()| set.memory.account().enforce()))
+                && set.ownership.locks().is_open()
+            {
+                log::error!("{:?}: upkeep failed: {}", set.name(), error.chain());
+                failed_at = Some(Instant::now());
+            }
+            UPKEEP_INTERVAL
+        };
+        let job = Periodic::start("daytank-objects", Arc::downgrade(self), UPKEEP_INTERVAL, step)?;
+        *self.upkeep.lock() = Some(job);
+        Ok(())
+    }
+}
+
+impl Shed for ObjectSet {
+    fn shed(&self, amount: u64) -> Result<bool> {
+        // A budget can be shared with caches that a child of `fork` has opened for itself.
+        if self.ownership.process().has_forked() {
+            return Ok(false);
+        }
+        self.memory.expire();
+        let outcome = self.sweeper.spill(amount);
+        self.memory.events().announce();
+        let has_freed = outcome?;
+        self.sweeper.trim()?;
+        self.writer.save_touches_if_full()?;
+        Ok(has_freed)
     }
 }

@@ -2,32 +2,30 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_memory_cache::{Budget, TierSettings, Unit};
-use daytank_model::{
-    Error, ErrorKind, EvictionPolicy, Index, Lookup, ObjectStore, RemovalCause, Result, Row,
-};
+use daytank_memory_cache::Unit;
+use daytank_model::{Error, ErrorKind, Index, Lookup, ObjectStore, RemovalCause, Result, Row};
 
-use super::engine::Engine;
-use super::settings::Settings;
-use super::{Loading, TableCache, TableParts};
-use crate::Manager;
-use crate::call_log::{done, logged};
+use super::cache::TableCache;
+use super::open_table::OpenTable;
+use super::settings::{Loading, Settings, TableParts};
 use crate::coherence::DEFAULT_MAX_STALENESS;
+use crate::context::Context;
+use crate::support::{MemoryOptions, done, logged, memory_options};
 
 type Connect<R> = Box<dyn FnOnce() -> Result<TableParts<R>> + Send>;
 
 /// The settings of a [`TableCache`]. Of two calls that set the same thing, the later one counts.
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct TableBuilder<R: Row> {
-    manager: Manager,
+    context: Arc<Context>,
     connect: Connect<R>,
     settings: Settings<R>,
-    tier: TierSettings,
+    memory: MemoryOptions,
 }
 
 impl<R: Row> TableBuilder<R> {
-    pub(crate) fn new(manager: Manager, connect: Connect<R>) -> Self {
-        Self { manager, connect, settings: Settings::default(), tier: TierSettings::default() }
+    pub(crate) fn new(context: Arc<Context>, connect: Connect<R>) -> Self {
+        Self { context, connect, settings: Settings::default(), memory: MemoryOptions::default() }
     }
 
     /// Chooses when rows are loaded. The default is [`Loading::Background`].
@@ -36,7 +34,8 @@ impl<R: Row> TableBuilder<R> {
         self
     }
 
-    /// Preloads in statements of about this many rows. The default is 10,000.
+    /// Preloads and scans in statements of about this many rows at most. The default is 10,000.
+    /// The first few statements, and those of large rows, have fewer.
     pub fn chunk_rows(mut self, rows: usize) -> Self {
         self.settings.chunk_rows = rows;
         self
@@ -54,50 +53,12 @@ impl<R: Row> TableBuilder<R> {
         self
     }
 
-    /// Keeps about this many bytes at most, counting keys, index entries and absences too.
-    pub fn max_memory(self, bytes: u64) -> Self {
-        self.budget(&Budget::bytes(bytes))
-    }
-
-    /// Keeps at most this many rows. An absence counts as a row, and so do eight keys of rows that
-    /// are not held.
-    pub fn max_entries(self, rows: u64) -> Self {
-        self.budget(&Budget::entries(rows))
-    }
-
-    /// Draws on a budget that other caches may share, and that can be changed while they run.
-    pub fn budget(mut self, budget: &Budget) -> Self {
-        self.settings.budget = Some(budget.clone());
-        self
-    }
-
-    /// Chooses which rows a full cache gives up. The default adapts between recency and frequency.
-    pub fn policy(self, policy: impl EvictionPolicy) -> Self {
-        self.boxed_policy(Box::new(policy))
-    }
-
-    #[doc(hidden)]
-    pub fn boxed_policy(mut self, policy: Box<dyn EvictionPolicy>) -> Self {
-        self.tier.policy = Some(policy);
-        self
-    }
-
-    /// Forgets each row, absence and index result this long after it was loaded.
-    pub fn time_to_live(mut self, span: Duration) -> Self {
-        self.tier.time_to_live = Some(span);
-        self
-    }
-
-    /// Forgets each row this long after it was last read.
-    pub fn time_to_idle(mut self, span: Duration) -> Self {
-        self.tier.time_to_idle = Some(span);
-        self
-    }
-
-    /// Makes room for this many rows at once.
-    pub fn initial_capacity(mut self, rows: usize) -> Self {
-        self.tier.initial_capacity = rows;
-        self
+    memory_options! {
+        entry: "row",
+        max_memory: "Index entries and absences count too.",
+        max_entries: "An absence counts as a row, and so do eight keys of rows that are not held.",
+        policy: "The default adapts between recency and frequency.",
+        time_to_live: "Absences and index results last as long.",
     }
 
     /// Calls `listener` with each row that the budget or expiry takes out. It runs afterwards, on
@@ -106,7 +67,7 @@ impl<R: Row> TableBuilder<R> {
         mut self,
         listener: impl Fn(&Arc<R>, RemovalCause) + Send + Sync + 'static,
     ) -> Self {
-        self.settings.listener = Some(Box::new(listener));
+        self.settings.on_eviction = Some(Box::new(listener));
         self
     }
 
@@ -175,14 +136,14 @@ impl<R: Row> TableBuilder<R> {
                 return Err(Error::new(ErrorKind::Configuration, fault));
             }
             self.warn_of_guessed_sizes();
-            let engine = Engine::new(self.manager.0, (self.connect)()?, self.settings, self.tier);
-            let table = TableCache::new(engine);
-            table.engine.start().map(|()| table)
+            self.context.process().check()?;
+            OpenTable::open(self.context, (self.connect)()?, self.settings, self.memory)
+                .map(TableCache::new)
         })
     }
 
     fn warn_of_guessed_sizes(&self) {
-        let counts_bytes = self.settings.budget.as_ref().is_some_and(|it| it.unit() == Unit::Bytes);
+        let counts_bytes = self.memory.budget.as_ref().is_some_and(|it| it.unit() == Unit::Bytes);
         if let Some(field) = R::unmeasured_field().filter(|_| counts_bytes) {
             log::warn!(
                 "the budget of {} only guesses at the size of its field `{field}`: give that type \
@@ -193,17 +154,14 @@ impl<R: Row> TableBuilder<R> {
     }
 
     fn fault(&self) -> Option<&'static str> {
-        let (Settings { budget, max_staleness, serve_stale, snapshots, .. }, tier) =
-            (&self.settings, &self.tier);
+        let Settings { max_staleness, serve_stale, snapshots, .. } = &self.settings;
         let is_tiny = |span: Option<Duration>| span.is_some_and(|span| span.as_millis() == 0);
         Some(if self.settings.chunk_rows == 0 {
             "chunk_rows must be at least 1"
         } else if self.settings.preload_threads == 0 {
             "preload_threads must be at least 1"
-        } else if is_tiny(tier.time_to_live) || is_tiny(tier.time_to_idle) {
-            "time_to_live and time_to_idle must be at least a millisecond"
-        } else if tier.policy.is_some() && budget.is_none() {
-            "an eviction policy needs a budget: set max_memory or max_entries"
+        } else if let Some(fault) = self.memory.fault() {
+            fault
         } else if serve_stale.is_some() && max_staleness.is_none() {
             "serve_stale_for applies only to a watched table: call watch"
         } else if snapshots.is_some() && R::codec().is_none() {

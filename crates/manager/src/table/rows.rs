@@ -2,6 +2,14 @@ use std::fmt;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
+use daytank_model::{Error, Result, Row, RowSource, Selection};
+
+/// Rows with their keys, in key order, with no key twice.
+pub(super) type Keyed<R> = Vec<(<R as Row>::Key, Arc<R>)>;
+
+/// An index value, or `None` for the whole table.
+pub(super) type Scope<R> = Option<<R as Row>::IndexValue>;
+
 /// The rows of a `get_by` or `get_all`, in the order of their keys. It derefs to a slice, and
 /// cloning it copies nothing.
 pub struct Rows<R>(Arc<[Arc<R>]>);
@@ -86,6 +94,56 @@ impl<R: fmt::Debug> fmt::Debug for Rows<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
+}
+
+/// Runs `statement` once, or as few times as `source` allows for a long list of keys.
+pub(super) fn select_with<R: Row>(
+    source: &dyn RowSource<R>,
+    selection: Selection<'_, R>,
+    mut statement: impl FnMut(Selection<'_, R>) -> Result<Vec<Arc<R>>>,
+) -> Result<Keyed<R>> {
+    let mut rows = Vec::new();
+    let mut run = |selection| {
+        statement(selection).map(|found| rows.extend(found.into_iter().map(|row| (row.key(), row))))
+    };
+    match selection {
+        Selection::Keys(keys) => {
+            keys.chunks(source.max_keys().max(1)).map(Selection::Keys).try_for_each(run)?;
+        }
+        whole => run(whole)?,
+    }
+    sort_distinct(source.name(), &mut rows)?;
+    if let Selection::Index(value) = selection {
+        rows.retain(|(_, row)| has_value(&**row, value));
+    }
+    Ok(rows)
+}
+
+/// Sorts by key, and fails if `table` has a key twice.
+pub(super) fn sort_distinct<K: Ord + fmt::Debug, T>(
+    table: &str,
+    keyed: &mut [(K, T)],
+) -> Result<()> {
+    keyed.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+    match keyed.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        Some(pair) => Err(Error::duplicate_key(table, &pair[0].0)),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn distinct<K: Ord>(mut keys: Vec<K>) -> Vec<K> {
+    keys.sort_unstable();
+    keys.dedup();
+    keys
+}
+
+pub(super) fn has_value<R: Row>(row: &R, value: &R::IndexValue) -> bool {
+    row.index_values().any(|own| own == *value)
+}
+
+/// The row with this key among rows in key order.
+pub(super) fn find<'a, R: Row>(rows: &'a Keyed<R>, key: &R::Key) -> Option<&'a Arc<R>> {
+    rows.binary_search_by(|(own, _)| own.cmp(key)).ok().map(|at| &rows[at].1)
 }
 
 #[test]

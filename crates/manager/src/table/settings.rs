@@ -2,12 +2,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_memory_cache::Budget;
 use daytank_model::{
     BatchWriter, KeyFeed, ObjectStore, RemovalCause, Result, Row, RowSource, RowWriter,
 };
-
-use super::snapshots::Snapshots;
 
 /// When a table's rows are read into memory. Every strategy gives the same answers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -48,20 +45,26 @@ pub struct TableParts<R: Row> {
 /// Opens an object store when it is needed.
 pub type OpenStore = Box<dyn Fn() -> Result<Arc<dyn ObjectStore>> + Send + Sync>;
 
-pub(super) type Listener<R> = Box<dyn Fn(&Arc<R>, RemovalCause) + Send + Sync>;
+pub(super) type EvictionListener<R> = Box<dyn Fn(&Arc<R>, RemovalCause) + Send + Sync>;
 
 pub(super) struct Settings<R: Row> {
     pub(super) loading: Loading,
     pub(super) chunk_rows: usize,
     pub(super) preload_threads: usize,
     pub(super) max_absent: usize,
-    pub(super) budget: Option<Budget>,
-    pub(super) listener: Option<Listener<R>>,
+    pub(super) on_eviction: Option<EvictionListener<R>>,
     pub(super) max_staleness: Option<Duration>,
     pub(super) serve_stale: Option<Duration>,
-    pub(super) snapshots: Option<Snapshots>,
+    pub(super) snapshots: Option<SnapshotSettings>,
     pub(super) first_keys: Vec<R::Key>,
     pub(super) first_values: Vec<R::IndexValue>,
+}
+
+#[derive(Default)]
+pub(super) struct SnapshotSettings {
+    pub(super) store: Option<Arc<dyn ObjectStore>>,
+    pub(super) period: Option<Duration>,
+    pub(super) version: u32,
 }
 
 impl Loading {
@@ -99,8 +102,7 @@ impl<R: Row> Default for Settings<R> {
             chunk_rows: 10_000,
             preload_threads: usize::MAX,
             max_absent: 10_000,
-            budget: None,
-            listener: None,
+            on_eviction: None,
             max_staleness: None,
             serve_stale: None,
             snapshots: None,

@@ -1,4 +1,4 @@
-//! Races and failures of the table engine, driven step by step.
+//! Races and failures of the table cache, driven step by step.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Barrier};
@@ -53,6 +53,7 @@ fn build(source: &MockTable, loading: Loading) -> TableCache<Item> {
 
 #[track_caller]
 fn check(table: &TableCache<Item>, source: &MockTable) {
+    table.validate().unwrap();
     let truth = source.truth();
     for id in 0..=13 {
         assert_eq!(table.get(&id).unwrap().as_deref(), truth.iter().find(|row| row.id == id));

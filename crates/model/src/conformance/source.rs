@@ -53,11 +53,13 @@ pub fn check_row_source<R: Row + PartialEq>(
 
     for value in all.iter().flat_map(|row| row.index_values()) {
         let wanted = all.iter().copied().filter(|row| row.index_values().any(|own| own == value));
-        same(
-            source.rows(Selection::Index(&value))?,
-            &Vec::from_iter(wanted),
-            "an index value selects its rows",
-        )?;
+        let wanted = Vec::from_iter(wanted);
+        same(source.rows(Selection::Index(&value))?, &wanted, "an index value selects its rows")?;
+        if let Some(mut keys) = source.keys_by(&value)? {
+            keys.sort();
+            let agrees = keys.into_iter().eq(wanted.iter().map(|row| row.key()));
+            ensure(agrees, "an index value selects the keys of its rows")?;
+        }
     }
     Ok(())
 }

@@ -25,6 +25,12 @@ pub trait RowSource<R: Row>: Send + Sync + 'static {
         Ok(rows.iter().map(|row| (row.key(), row.index_values().collect())).collect())
     }
 
+    /// The keys of the rows with an index value, or `None` if they cannot be read without the rows.
+    /// With them, a table under a budget reads large rows a few at a time.
+    fn keys_by(&self, _value: &R::IndexValue) -> Result<Option<Vec<R::Key>>> {
+        Ok(None)
+    }
+
     /// A cheap guess at the number of rows, for progress and to size maps.
     fn estimate_rows(&self) -> Option<u64> {
         None

@@ -1,0 +1,133 @@
+use std::time::Duration;
+
+use daytank_model::{Clock, Cursor, Error, Moment, Result};
+use parking_lot::Mutex;
+
+use crate::support::{Lease, Process};
+
+pub(crate) const DEFAULT_MAX_STALENESS: Duration = Duration::from_secs(1);
+
+/// One cache's place in the change feed, and the lease that this earns it.
+pub(crate) struct Watch {
+    lease: Lease,
+    /// `None` if the cache is not watched.
+    max_staleness: Option<Duration>,
+    is_off: bool,
+    process: Process,
+    standing: Mutex<Standing>,
+    blind_spot: Mutex<Option<BlindSpot>>,
+}
+
+/// Why a cache's answers can change unseen.
+struct BlindSpot {
+    reason: String,
+    /// When the cache was last emptied, unless it is due to be.
+    since: Option<Moment>,
+}
+
+/// How far a watched cache has followed its feed.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Standing {
+    /// Every change up to here has been applied. It is `None` while changes go unrecorded.
+    pub cursor: Option<Cursor>,
+    /// When the last poll that succeeded began.
+    pub confirmed: Moment,
+    /// Why the latest poll did not.
+    pub problem: Option<Error>,
+}
+
+impl Watch {
+    /// Its lease never ends, or for a watched cache has yet to begin.
+    pub(crate) fn new(max_staleness: Option<Duration>, clock: Clock) -> Self {
+        let lease = if max_staleness.is_some() { Lease::new(clock) } else { Lease::endless(clock) };
+        let (process, (standing, blind_spot)) = (Process::current(), Default::default());
+        Self { lease, max_staleness, is_off: false, process, standing, blind_spot }
+    }
+
+    /// Its lease never begins, for a cache that is switched off.
+    pub(crate) fn off(clock: Clock) -> Self {
+        Self { lease: Lease::new(clock.clone()), is_off: true, ..Self::new(None, clock) }
+    }
+
+    /// Whether the cache may answer from memory.
+    #[inline]
+    pub(crate) fn is_live(&self) -> bool {
+        self.lease.is_live()
+    }
+
+    pub(crate) fn is_off(&self) -> bool {
+        self.is_off
+    }
+
+    pub(crate) fn has_forked(&self) -> bool {
+        self.process.has_forked()
+    }
+
+    /// Fails in a child of `fork`. That ends the lease there, since the call that failed may have
+    /// been an invalidation.
+    pub(crate) fn check_process(&self) -> Result<()> {
+        self.process.check().inspect_err(|_| self.lease.revoke())
+    }
+
+    pub(crate) fn max_staleness(&self) -> Option<Duration> {
+        self.max_staleness
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.standing.lock().clone()
+    }
+
+    /// The age of the last confirmation, if the cache is watched.
+    pub(crate) fn lag(&self) -> Option<Duration> {
+        self.max_staleness.map(|_| self.lease.now().since(self.standing.lock().confirmed))
+    }
+
+    /// Says where the first poll starts from.
+    pub(crate) fn resume_at(&self, cursor: Cursor) {
+        self.standing.lock().cursor = Some(cursor);
+    }
+
+    pub(super) fn renew(&self, cursor: Cursor, confirmed: Moment) {
+        *self.standing.lock() = Standing { cursor: Some(cursor), confirmed, problem: None };
+        self.lease.renew(confirmed, self.max_staleness.unwrap_or_default());
+    }
+
+    pub(crate) fn blind_spot(&self) -> Option<String> {
+        self.blind_spot.lock().as_ref().map(|spot| spot.reason.clone())
+    }
+
+    /// When the present period began, or `None` if a new one begins now, for which the caller must
+    /// empty the cache.
+    pub(super) fn continue_blind_period(
+        &self,
+        reason: String,
+        now: Moment,
+        period: Duration,
+    ) -> Option<Moment> {
+        let mut spot = self.blind_spot.lock();
+        let start = spot.take().and_then(|spot| spot.since).filter(|&at| now.since(at) < period);
+        *spot = Some(BlindSpot { reason, since: start.or(Some(now)) });
+        start
+    }
+
+    /// Has the next poll empty the cache, if it has a blind spot.
+    pub(super) fn end_blind_period(&self) {
+        self.blind_spot.lock().iter_mut().for_each(|spot| spot.since = None);
+    }
+
+    pub(super) fn clear_blind_spot(&self) {
+        *self.blind_spot.lock() = None;
+    }
+
+    /// Records a failed poll, and says whether the one before had gone well. The lease runs on.
+    pub(super) fn fail(&self, problem: Error) -> bool {
+        self.standing.lock().problem.replace(problem).is_none()
+    }
+
+    /// Ends the lease at once, because changes are going unrecorded.
+    pub(super) fn revoke(&self) {
+        self.lease.revoke();
+        self.standing.lock().cursor = None;
+    }
+}

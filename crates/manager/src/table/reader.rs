@@ -1,0 +1,105 @@
+//! Decides where a read is answered: memory under a live lease, and else the source.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_model::{ErrorKind, Result, Row};
+
+use super::load::Loader;
+use super::preload::Preloader;
+use super::rows::{Rows, Scope, find};
+use super::source::Source;
+use super::store::{Admit, Plan, RowStore};
+
+pub(super) struct Reader<R: Row> {
+    store: Arc<RowStore<R>>,
+    source: Arc<Source<R>>,
+    loader: Arc<Loader<R>>,
+    preloader: Arc<Preloader<R>>,
+    serve_stale: Option<Duration>,
+}
+
+impl<R: Row> Reader<R> {
+    pub(super) fn new(
+        store: Arc<RowStore<R>>,
+        source: Arc<Source<R>>,
+        loader: Arc<Loader<R>>,
+        preloader: Arc<Preloader<R>>,
+        serve_stale: Option<Duration>,
+    ) -> Self {
+        Self { store, source, loader, preloader, serve_stale }
+    }
+
+    /// One answer for each key, in their order.
+    pub(super) fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
+        let store = &*self.store;
+        if !store.watch().is_live() {
+            let query = || {
+                let rows = self.source.select_keys(keys.to_vec())?;
+                Ok(keys.iter().map(|key| find(&rows, key).cloned()).collect())
+            };
+            return self.unleased(keys.len(), || store.recall(keys).into_iter().collect(), query);
+        }
+        store.check_unblocked()?;
+        let recalled = store.recall(keys);
+        let missed = keys.iter().zip(&recalled).filter(|(_, known)| known.is_none());
+        let missed: Vec<_> = missed.map(|(key, _)| key.clone()).collect();
+        store.meter().add_reads(true, keys.len() - missed.len());
+        if missed.is_empty() {
+            return Ok(recalled.into_iter().flatten().collect());
+        }
+        store.meter().add_reads(false, missed.len());
+        store.watch().check_process()?;
+        let found = self.loader.keys().fetch(&missed, Admit::Evicting, |_| true)?;
+        let answer =
+            |(key, known): (_, Option<_>)| known.unwrap_or_else(|| found.get(key).cloned());
+        Ok(keys.iter().zip(recalled).map(answer).collect())
+    }
+
+    pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {
+        let store = &*self.store;
+        if !store.watch().is_live() {
+            return self.unleased(1, || store.recall_scope(scope), || self.loader.query(scope));
+        }
+        store.check_unblocked()?;
+        let plan = store.plan(scope);
+        let is_hit = plan.as_ref().is_some_and(Plan::is_hit);
+        store.meter().add_reads(is_hit, 1);
+        if !is_hit {
+            store.watch().check_process()?;
+        }
+        if let Some(plan) = plan {
+            return self.loader.complete(scope, plan);
+        }
+        let doubts_all = store.end_doubts();
+        if scope.is_none() && !doubts_all {
+            self.preloader.join()?;
+        }
+        self.loader.load(scope)
+    }
+
+    /// Answers from the source, or from memory if the source is away and stale rows are allowed.
+    fn unleased<T>(
+        &self,
+        reads: usize,
+        recall: impl Fn() -> Option<T>,
+        query: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let watch = self.store.watch();
+        watch.check_process()?;
+        let is_outage = |kind| matches!(kind, ErrorKind::Unavailable | ErrorKind::Timeout);
+        let stale = || {
+            // Without a cursor, changes went unrecorded: that is no outage, and has no end.
+            let allowed = watch.lag() <= Some(self.serve_stale?);
+            (allowed && watch.standing().cursor.is_some()).then(&recall)?
+        };
+        // Once the follower has found the database gone, readers need not each wait to find out.
+        let known_outage = self.serve_stale.is_some()
+            && watch.standing().problem.is_some_and(|problem| is_outage(problem.kind()));
+        let answer = known_outage.then(stale).flatten();
+        self.store.meter().add_reads(answer.is_some(), reads);
+        answer
+            .map_or_else(query, Ok)
+            .or_else(|error| is_outage(error.kind()).then(stale).flatten().ok_or(error))
+    }
+}

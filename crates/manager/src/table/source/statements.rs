@@ -1,0 +1,137 @@
+use std::sync::Arc;
+use std::time::Instant;
+
+use daytank_model::{
+    Error, ErrorKind, KeyRange, Outline, Result, Row, RowSource, Selection, StatementKind,
+};
+
+use super::batch_size::BatchSize;
+use crate::support::Total;
+use crate::table::rows::{Keyed, distinct, select_with, sort_distinct};
+use crate::table::settings::TableParts;
+use crate::table::store::RowStore;
+
+/// Runs a table's statements, and counts them. It leaves memory alone.
+pub(crate) struct Source<R: Row> {
+    parts: TableParts<R>,
+    store: Arc<RowStore<R>>,
+    chunk_rows: usize,
+    size: BatchSize,
+}
+
+/// Cuts a table into key ranges, which together cover every key whatever changes meanwhile.
+pub(crate) struct Ranges<R: Row> {
+    /// `None` after the last range.
+    next_after: Option<Option<R::Key>>,
+}
+
+impl<R: Row> Source<R> {
+    pub(crate) fn new(
+        parts: TableParts<R>,
+        store: Arc<RowStore<R>>,
+        chunk_rows: usize,
+        max_threads: usize,
+    ) -> Self {
+        let size = BatchSize::new(store.account().map(|own| own.budget().clone()), max_threads);
+        Self { parts, store, chunk_rows, size }
+    }
+
+    pub(crate) fn parts(&self) -> &TableParts<R> {
+        &self.parts
+    }
+
+    /// What the change feed calls the table.
+    pub(crate) fn topic(&self) -> &str {
+        self.parts.keys.as_ref().map_or("", |keys| keys.topic())
+    }
+
+    pub(crate) fn size(&self) -> &BatchSize {
+        &self.size
+    }
+
+    /// The most rows in a range, however small they are.
+    pub(crate) fn chunk_rows(&self) -> usize {
+        self.chunk_rows
+    }
+
+    /// Cuts keys into batches, each sized by the rows that have been read before it is taken.
+    pub(crate) fn batches<'k>(&self, mut keys: &'k [R::Key]) -> impl Iterator<Item = &'k [R::Key]> {
+        let mut last = 0;
+        std::iter::from_fn(move || {
+            last = self.size.keys(last).min(keys.len());
+            keys.split_off(..last).filter(|batch| !batch.is_empty())
+        })
+    }
+
+    /// Reads in one statement, or in as few as a long list of keys allows.
+    pub(crate) fn select(&self, selection: Selection<'_, R>) -> Result<Keyed<R>> {
+        let kind = match selection {
+            Selection::Keys([_]) => StatementKind::Key,
+            Selection::Keys(_) => StatementKind::Batch,
+            Selection::Index(_) => StatementKind::Index,
+            Selection::Range(_) => StatementKind::Range,
+        };
+        select_with(&*self.parts.source, selection, |selection| {
+            let rows = self.run(kind, |source| source.rows(selection))?;
+            self.store.meter().add(Total::RowsLoaded, rows.len());
+            self.size.learn(&rows);
+            Ok(rows)
+        })
+    }
+
+    /// Reads the rows of any number of keys, in key order.
+    pub(crate) fn select_keys(&self, keys: Vec<R::Key>) -> Result<Keyed<R>> {
+        let mut rows = Vec::new();
+        for batch in self.batches(&distinct(keys)) {
+            rows.append(&mut self.select(Selection::Keys(batch))?);
+        }
+        Ok(rows)
+    }
+
+    /// The keys that have an index value, if the source can read them without their rows.
+    pub(crate) fn keys_by(&self, value: &R::IndexValue) -> Result<Option<Vec<R::Key>>> {
+        let started = Instant::now();
+        let keys = self.parts.source.keys_by(value).transpose();
+        keys.as_ref().inspect(|_| self.store.meter().add_statement(StatementKind::Index, started));
+        Ok(keys.transpose()?.map(distinct))
+    }
+
+    pub(crate) fn outlines(&self, range: &KeyRange<R::Key>) -> Result<Vec<Outline<R>>> {
+        let mut outlines = self.run(StatementKind::Outline, |source| source.outlines(range))?;
+        sort_distinct(self.store.name(), &mut outlines).map(|()| outlines)
+    }
+
+    pub(crate) fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {
+        self.run(StatementKind::Split, |source| source.split(after, rows))
+    }
+
+    pub(crate) fn estimate_rows(&self) -> Option<u64> {
+        self.store.meter().timed(StatementKind::Split, || self.parts.source.estimate_rows())
+    }
+
+    fn run<T>(
+        &self,
+        kind: StatementKind,
+        statement: impl FnOnce(&dyn RowSource<R>) -> Result<T>,
+    ) -> Result<T> {
+        self.store.meter().timed(kind, || statement(&*self.parts.source))
+    }
+}
+
+impl<R: Row> Ranges<R> {
+    pub(crate) fn new() -> Self {
+        Self { next_after: Some(None) }
+    }
+
+    pub(crate) fn next(&mut self, source: &Source<R>) -> Result<Option<KeyRange<R::Key>>> {
+        let Some(after) = self.next_after.take() else { return Ok(None) };
+        let through = source.split(after.as_ref(), source.chunk_rows.min(source.size.rows()))?;
+        self.next_after = through.clone().map(Some);
+        Ok(Some(KeyRange { after, through }))
+    }
+}
+
+/// Whether some row is to blame for this error, so that a read of other rows could work.
+pub(crate) fn blames_a_row(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::DuplicateKey | ErrorKind::Schema)
+}

@@ -12,6 +12,8 @@ mod disks;
 mod failures;
 mod fixtures;
 mod heap_sizes;
+#[cfg(target_os = "linux")]
+mod large_rows;
 mod logging;
 #[cfg(feature = "mariadb")]
 mod mariadb;

@@ -12,10 +12,10 @@ use super::held::{Admit, HeldRows};
 use super::knowledge::Pass;
 use super::listeners::{KeyListener, Listeners};
 use super::plan::Plan;
-use super::state::{ByKey, Found, Joined, State, Written};
+use super::state::{ByKey, Joined, KeyLeader, State, Written};
 use crate::coherence::{DOUBT, Watch};
 use crate::support::sync::RwLock;
-use crate::support::{Leader, MemoryOptions, Meter, Total};
+use crate::support::{MemoryOptions, Meter, Total};
 use crate::table::rows::{Keyed, Rows, Scope};
 use crate::table::settings::EvictionListener;
 
@@ -44,7 +44,7 @@ pub(crate) struct OpenTicket<'s, R: Row>(&'s RowStore<R>, Ticket);
 pub(crate) struct Misses<'s, R: Row> {
     pub(crate) held: ByKey<R>,
     pub(crate) joined: Joined<R>,
-    pub(crate) own: Option<(OpenTicket<'s, R>, Leader<R::Key, Found<R>>)>,
+    pub(crate) own: Option<(OpenTicket<'s, R>, KeyLeader<R>)>,
 }
 
 /// The rows held, and the other keys that may exist if those are known and few.

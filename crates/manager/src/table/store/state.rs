@@ -22,6 +22,8 @@ pub(super) type ByKey<R> = HashMap<<R as Row>::Key, Arc<R>>;
 /// The rows that a load by key found.
 pub(super) type Found<R> = Arc<ByKey<R>>;
 
+pub(super) type KeyLeader<R> = Leader<<R as Row>::Key, Found<R>>;
+
 /// Keys, each with the load that will bring its row.
 pub(super) type Joined<R> = Vec<(<R as Row>::Key, Flight<Found<R>>)>;
 
@@ -79,7 +81,7 @@ impl<R: Row> State<R> {
         &self,
         rows: &HeldRows<R>,
         keys: &[R::Key],
-    ) -> (ByKey<R>, Joined<R>, Leader<R::Key, Found<R>>) {
+    ) -> (ByKey<R>, Joined<R>, KeyLeader<R>) {
         let (mut held, mut joined) = (HashMap::default(), Vec::new());
         let (mut leader, now) = (self.key_loads.leader(()), rows.now());
         for key in keys {

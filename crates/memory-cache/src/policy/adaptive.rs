@@ -224,10 +224,13 @@ impl Adaptive {
 
     fn worst_in_main(&mut self) -> Option<EntryId> {
         let last = self.main.len().checked_sub(1)?;
-        let drawn: [usize; SAMPLE] = std::array::from_fn(|_| self.rng.usize(..=last));
-        let sample = drawn.into_iter().chain([self.suspect.min(last)]);
-        let costs = sample.map(|position| (self.cost(self.main[position]), position));
-        self.suspect = costs.max_by(|a, b| a.0.total_cmp(&b.0))?.1;
+        let mut positions = [self.suspect.min(last); SAMPLE + 1];
+        positions[..SAMPLE].fill_with(|| self.rng.usize(..=last));
+        // Fetching every node before judging any lets their waits for memory overlap.
+        let nodes = positions.map(|position| self.main[position]).map(|entry| self.node(entry));
+        // Costs are never negative, so their bits are in their order.
+        let rank = |at: usize| u64::from(self.cost_of(nodes[at]).to_bits()) << 8 | at as u64;
+        self.suspect = positions[(0..=SAMPLE).map(rank).max()? as usize & 0xff];
         Some(self.main[self.suspect])
     }
 
@@ -238,7 +241,11 @@ impl Adaptive {
 
     /// The room and time that one hit on this entry takes.
     fn cost(&self, entry: EntryId) -> f32 {
-        self.node(entry).map_or(0.0, |node| node.pace.wait(self.now, self.len) * node.weight as f32)
+        self.cost_of(self.node(entry))
+    }
+
+    fn cost_of(&self, node: Option<Node>) -> f32 {
+        node.map_or(0.0, |node| node.pace.wait(self.now, self.len) * node.weight as f32)
     }
 
     fn promote(&mut self, entry: EntryId) {

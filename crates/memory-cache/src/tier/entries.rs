@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use foldhash::fast::RandomState;
 
-use super::map::Map;
+use super::map::{Batch, Map};
 use super::new_entry::NewEntry;
 use super::note::{Detailed, Details, Mark, Note, Timing};
 
@@ -131,8 +131,8 @@ impl<K: Hash + Eq, V> Entries<K, V> {
         new: NewEntry<K, V>,
         recorder: &mut impl Recorder<K, V>,
     ) -> Option<V> {
-        let (entry, mut replaced) = (once((self.hash(&new.key), new)), None);
-        let keep = |old| replaced = Some(old);
+        let (entry, mut replaced) = (&mut once((self.hash(&new.key), new)), None);
+        let keep = &mut |old| replaced = Some(old);
         match self.prepare(needs) {
             Needs::Nothing => put(self.open(&self.bare), entry, recorder, keep),
             Needs::Mark => put(self.open(&self.marked), entry, recorder, keep),
@@ -145,7 +145,7 @@ impl<K: Hash + Eq, V> Entries<K, V> {
     pub(super) fn insert_many(
         &self,
         needs: Needs,
-        batch: Vec<(u64, NewEntry<K, V>)>,
+        batch: Batch<K, V>,
         recorder: &mut impl Recorder<K, V>,
     ) -> Vec<V> {
         match self.prepare(needs) {
@@ -189,9 +189,9 @@ impl<K: Hash + Eq, V> Entries<K, V> {
         if needs == Needs::Details {
             let detailed = self.open(&self.detailed);
             let take = |key, value, id| {
-                let entry = once((self.hash(&key), NewEntry::new(key, value, 0)));
+                let entry = &mut once((self.hash(&key), NewEntry::new(key, value, 0)));
                 let note = || Detailed::new(Mark::of(id, 0), Timing::endless());
-                detailed.insert(entry, |_, _, _| note(), drop);
+                detailed.insert(entry, &mut |_, _, _| note(), &mut drop);
             };
             self.bare
                 .get()
@@ -214,19 +214,19 @@ impl<K: Hash + Eq, V> Entries<K, V> {
 
 fn put<K: Hash + Eq, V, N: Note>(
     map: &Map<K, V, N>,
-    entries: impl Iterator<Item = (u64, NewEntry<K, V>)>,
+    entries: &mut dyn Iterator<Item = (u64, NewEntry<K, V>)>,
     recorder: &mut impl Recorder<K, V>,
-    replaced: impl FnMut(V),
+    replaced: &mut dyn FnMut(V),
 ) {
-    map.insert(entries, |hash, new, old| recorder.record(hash, new, old.map(N::id)), replaced);
+    map.insert(entries, &mut |hash, new, old| recorder.record(hash, new, old.map(N::id)), replaced);
 }
 
 fn put_many<K: Hash + Eq, V, N: Note>(
     map: &Map<K, V, N>,
-    batch: Vec<(u64, NewEntry<K, V>)>,
+    batch: Batch<K, V>,
     recorder: &mut impl Recorder<K, V>,
 ) -> Vec<V> {
     let mut replaced = Vec::new();
-    put(map, map.group(batch), recorder, |old| replaced.push(old));
+    put(map, &mut map.group(batch).into_iter().flatten(), recorder, &mut |old| replaced.push(old));
     replaced
 }

@@ -18,6 +18,11 @@ static SHARDS: LazyLock<usize> = LazyLock::new(|| {
     (4 * cores).next_power_of_two().clamp(32, 128)
 });
 
+/// New entries, each with the hash of its key.
+pub(super) type Batch<K, V> = Vec<(u64, NewEntry<K, V>)>;
+
+type Annotate<'a, K, V, N> = dyn FnMut(u64, &NewEntry<K, V>, Option<&N>) -> N + 'a;
+
 /// Values with a note of type `N` each. Every `hash` is that of the map's own hasher.
 pub(super) struct Map<K, V, N>(DashMap<K, (V, N), RandomState>);
 
@@ -58,18 +63,22 @@ impl<K: Hash + Eq, V, N> Map<K, V, N> {
     }
 
     /// Orders a batch so that [`Map::insert`] takes each lock once.
-    pub(super) fn group<T>(&self, batch: Vec<(u64, T)>) -> impl Iterator<Item = (u64, T)> {
-        let mut groups = Vec::from_iter(self.0.shards().iter().map(|_| Vec::new()));
-        batch.into_iter().for_each(|entry| groups[self.shard_of(entry.0)].push(entry));
-        groups.into_iter().flatten()
+    pub(super) fn group(&self, batch: Batch<K, V>) -> Vec<Batch<K, V>> {
+        let mut groups = Vec::new();
+        groups.resize_with(*SHARDS, Vec::new);
+        for entry in batch {
+            groups[self.shard_of(entry.0)].push(entry);
+        }
+        groups
     }
 
     /// Puts entries in. `annotate` makes each one's note, given that of the entry which it replaces.
+    /// The arguments are `dyn` so that each model's code has few copies of this.
     pub(super) fn insert(
         &self,
-        entries: impl Iterator<Item = (u64, NewEntry<K, V>)>,
-        mut annotate: impl FnMut(u64, &NewEntry<K, V>, Option<&N>) -> N,
-        mut replaced: impl FnMut(V),
+        entries: &mut dyn Iterator<Item = (u64, NewEntry<K, V>)>,
+        annotate: &mut Annotate<'_, K, V, N>,
+        replaced: &mut dyn FnMut(V),
     ) {
         let rehash = |(key, _): &(K, _)| self.hash(key);
         let mut entries = entries.peekable();

@@ -17,7 +17,9 @@ use std::sync::Arc;
 
 use daytank_dao::Database;
 use daytank_memory_cache::{Adaptive, Budget, Lru};
-use daytank_model::{Error, ErrorKind, EvictionPolicy, MemoryStore, ObjectStore, Printer, Result};
+use daytank_model::{
+    Error, ErrorKind, EvictionPolicy, MemoryStore, MemoryTier, ObjectStore, Printer, Result,
+};
 use daytank_stats_printer::{JsonPrinter, PrometheusPrinter, TextPrinter};
 use parking_lot::Mutex;
 
@@ -26,8 +28,8 @@ use self::database::DatabaseConfig;
 use self::setting::Setting;
 use self::unused::Unused;
 
-/// The settings of a TOML or `.properties` file, and the policies, stores and printers that it can
-/// name.
+/// The settings of a TOML or `.properties` file, and the policies, memory tiers, stores and
+/// printers that it can name.
 ///
 /// ```no_run
 /// # use daytank::{Config, Daytank, Lru};
@@ -44,6 +46,7 @@ pub struct Config {
     sets: BTreeMap<String, SetConfig>,
     budgets: BTreeMap<String, Budget>,
     policies: BTreeMap<String, Arc<dyn Fn() -> Box<dyn EvictionPolicy> + Send + Sync>>,
+    tiers: BTreeMap<String, Arc<dyn Fn() -> Box<dyn MemoryTier> + Send + Sync>>,
     stores: BTreeMap<String, Lazy>,
     printers: BTreeMap<String, Arc<dyn Printer>>,
     warnings: Vec<String>,
@@ -105,6 +108,17 @@ impl Config {
         self
     }
 
+    /// Lets `memory_tier = "name"` choose a memory tier of your own. Each cache calls `new` once.
+    #[must_use]
+    pub fn register_memory_tier<T: MemoryTier>(
+        mut self,
+        name: &str,
+        new: impl Fn() -> T + Send + Sync + 'static,
+    ) -> Self {
+        self.tiers.insert(name.to_owned(), Arc::new(move || Box::new(new())));
+        self
+    }
+
     /// Lets `store = "name"` choose a store of your own.
     #[must_use]
     pub fn register_store(mut self, name: &str, store: Arc<dyn ObjectStore>) -> Self {
@@ -155,6 +169,7 @@ impl Default for Config {
             sets: BTreeMap::new(),
             budgets: BTreeMap::new(),
             policies: BTreeMap::new(),
+            tiers: BTreeMap::new(),
             stores: [(DATABASE_STORE.to_owned(), Lazy::new(Database::object_store))].into(),
             printers: BTreeMap::new(),
             warnings: Vec::new(),

@@ -199,8 +199,10 @@ impl Account {
 
     /// Records what this cache holds now. The owner calls it under the lock that guards its entries.
     pub fn set_used(&self, used: u64) {
-        let before = self.used.swap(used, SeqCst);
-        self.budget.0.used.fetch_add(used.wrapping_sub(before), SeqCst);
+        if self.used() != used {
+            let before = self.used.swap(used, SeqCst);
+            self.budget.0.used.fetch_add(used.wrapping_sub(before), SeqCst);
+        }
     }
 
     /// Makes the budget's caches shed until it is within its limit. Call it with no lock held.

@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 use super::setting::Setting;
 use super::{Config, DATABASE_STORE, Lazy, pass_on};
 
-const MEMORY_SETTINGS: &str =
-    "max_memory, max_entries, budget, policy, time_to_live, time_to_idle, initial_capacity";
+const MEMORY_SETTINGS: &str = "max_memory, max_entries, budget, policy, memory_tier, \
+    time_to_live, time_to_idle, initial_capacity";
 
 const LOADINGS: [(&str, Loading); 5] = [
     ("background", Loading::Background),
@@ -29,6 +29,7 @@ pub(super) struct MemoryConfig {
     pub(super) limit: Option<Limit>,
     pub(super) initial_capacity: Option<usize>,
     policy: Option<Setting>,
+    tier: Option<Setting>,
     time_to_live: Option<Duration>,
     time_to_idle: Option<Duration>,
 }
@@ -75,6 +76,9 @@ macro_rules! pass_on_memory {
         }
         if let Some(Ok(new)) = $memory.policy.as_ref().map(|name| name.choice(&$config.policies)) {
             $builder = $builder.boxed_policy(new());
+        }
+        if let Some(Ok(new)) = $memory.tier.as_ref().map(|name| name.choice(&$config.tiers)) {
+            $builder = $builder.boxed_memory_tier(new());
         }
     };
 }
@@ -184,6 +188,7 @@ impl MemoryConfig {
             "max_entries" => limit(Limit::Own(Budget::entries(setting.count(0)?)))?,
             "budget" => limit(Limit::Shared(setting.as_name()?))?,
             "policy" => self.policy = Some(setting.as_name()?),
+            "memory_tier" => self.tier = Some(setting.as_name()?),
             "time_to_live" => self.time_to_live = Some(setting.duration()?),
             "time_to_idle" => self.time_to_idle = Some(setting.duration()?),
             "initial_capacity" => self.initial_capacity = Some(setting.count(0)?),
@@ -202,6 +207,7 @@ impl MemoryConfig {
 
     fn check(&self, config: &Config) -> Result<()> {
         self.budget(config)?;
+        self.tier.iter().try_for_each(|name| name.choice(&config.tiers).map(drop))?;
         self.policy.iter().try_for_each(|name| name.choice(&config.policies).map(drop))
     }
 }

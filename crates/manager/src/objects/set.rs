@@ -297,6 +297,7 @@ impl ObjectSet {
         let mut failed_at = None::<Instant>;
         let step = move |set: &Self| {
             set.memory.expire();
+            set.memory.maintain();
             if failed_at.is_none_or(|at| at.elapsed() >= PAUSE_AFTER_FAILURE)
                 && set.sweeper.is_due()
                 && let Err(error) =

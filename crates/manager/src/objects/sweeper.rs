@@ -54,6 +54,7 @@ impl Sweeper {
             || self.backing.may_have_expired(self.memory.unix_millis())
             || self.backing.is_overfull()
             || self.memory.is_over_budget()
+            || self.memory.must_evict()
     }
 
     /// Puts the books right, and drops what has expired or is beyond the bound.
@@ -62,6 +63,7 @@ impl Sweeper {
         self.memory.expire();
         self.recount()?;
         self.repeat(Self::purge_some)?;
+        self.spill_given_up()?;
         self.trim()
     }
 
@@ -104,6 +106,19 @@ impl Sweeper {
                 }
             })
         })
+    }
+
+    /// Moves to the store what a user's tier has given up.
+    fn spill_given_up(&self) -> Result<()> {
+        while self.memory.must_evict() {
+            let outcome = self.spill(0);
+            self.memory.events().announce();
+            if !outcome? {
+                break;
+            }
+            self.writer.save_touches_if_full()?;
+        }
+        Ok(())
     }
 
     fn purge_some(&self, guard: &mut KeyGuard<'_>) -> Result<bool> {

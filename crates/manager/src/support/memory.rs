@@ -4,13 +4,14 @@ use std::hash::Hash;
 use std::time::Duration;
 
 use daytank_memory_cache::{Budget, Tier, TierSettings};
-use daytank_model::{Clock, EvictionPolicy};
+use daytank_model::{Clock, EvictionPolicy, MemoryTier};
 
 /// What the builders of tables, objects and queries say about memory.
 #[derive(Default)]
 pub(crate) struct MemoryOptions {
     pub(crate) budget: Option<Budget>,
     pub(crate) policy: Option<Box<dyn EvictionPolicy>>,
+    pub(crate) tier: Option<Box<dyn MemoryTier>>,
     pub(crate) time_to_live: Option<Duration>,
     pub(crate) time_to_idle: Option<Duration>,
     pub(crate) initial_capacity: usize,
@@ -43,7 +44,7 @@ impl MemoryOptions {
         settings.time_to_idle = self.time_to_idle;
         settings.initial_capacity = self.initial_capacity;
         settings.clock = clock.clone();
-        Tier::new(settings)
+        Tier::with_custom(settings, self.tier)
     }
 }
 
@@ -84,6 +85,20 @@ macro_rules! memory_options {
         #[doc(hidden)]
         pub fn boxed_policy(mut self, policy: Box<dyn daytank_model::EvictionPolicy>) -> Self {
             self.memory.policy = Some(policy);
+            self
+        }
+
+        #[doc = concat!("Keeps ", $entry, "s in this tier, which serves the hits and may give any up.")]
+        /// A budget still holds too, and then the policy chooses.
+        pub fn memory_tier(self, tier: impl daytank_model::MemoryTier) -> Self {
+            self.boxed_memory_tier(Box::new(tier))
+        }
+
+        #[doc(hidden)]
+        pub fn boxed_memory_tier(mut self, tier: Box<dyn daytank_model::MemoryTier>) -> Self {
+            // Only a cache with a budget weighs its entries, and is ready to lose them.
+            self.memory.budget.get_or_insert_with(|| daytank_memory_cache::Budget::bytes(u64::MAX));
+            self.memory.tier = Some(tier);
             self
         }
 

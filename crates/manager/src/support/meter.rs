@@ -22,8 +22,10 @@ pub(crate) enum Total {
     Conflicts,
 }
 
-/// Counts that change no more often than a statement runs, and so can share cache lines.
+/// Counts that change no more often than a statement runs, and so can share cache lines. Those
+/// that a miss raises come first, and lie in one.
 #[derive(Default)]
+#[repr(C, align(64))]
 struct Rare {
     totals: [AtomicU64; 4],
     /// The count, the nanoseconds together and those of the slowest, for each kind.
@@ -42,7 +44,9 @@ impl Meter {
     }
 
     pub(crate) fn add(&self, total: Total, amount: usize) {
-        self.rare.totals[total as usize].fetch_add(amount as u64, Relaxed);
+        if amount > 0 {
+            self.rare.totals[total as usize].fetch_add(amount as u64, Relaxed);
+        }
     }
 
     pub(crate) fn timed<T>(&self, kind: StatementKind, statement: impl FnOnce() -> T) -> T {

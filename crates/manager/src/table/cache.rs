@@ -50,11 +50,11 @@ impl<R: Row> TableCache<R> {
         self.get_slowly(key.to_owned())
     }
 
+    #[cold]
     #[inline(never)]
     fn get_slowly(&self, key: R::Key) -> Result<Option<Arc<R>>> {
-        let keys = [key];
-        let run = || Ok(self.table.reader().get_many(&keys)?.pop().flatten());
-        logged(self.store.name(), "get", || format!("{:?}", keys[0]), presence, run)
+        let run = || self.table.reader().get(&key);
+        logged(self.store.name(), "get", || format!("{key:?}"), presence, run)
     }
 
     /// One answer for each key, in their order. The misses are read together.

@@ -30,6 +30,21 @@ impl<R: Row> Reader<R> {
         Self { store, source, loader, preloader, serve_stale }
     }
 
+    /// [`Reader::get_many`] for one key, with none of the lists that several need.
+    pub(super) fn get(&self, key: &R::Key) -> Result<Option<Arc<R>>> {
+        let store = &*self.store;
+        if !store.watch().is_live() {
+            return Ok(self.get_many(std::slice::from_ref(key))?.pop().flatten());
+        }
+        store.check_unblocked()?;
+        let known = store.recall_one(key);
+        store.meter().add_reads(known.is_some(), 1);
+        known.map_or_else(
+            || store.watch().check_process().and_then(|()| self.loader.keys().fetch_one(key)),
+            Ok,
+        )
+    }
+
     /// One answer for each key, in their order.
     pub(super) fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
         let store = &*self.store;

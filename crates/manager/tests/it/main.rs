@@ -1,6 +1,7 @@
 //! The caches over sources and stores on the heap.
 
 mod in_flight;
+mod memory_tiers;
 mod mock_log;
 mod mock_table;
 mod objects;

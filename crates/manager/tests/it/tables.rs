@@ -52,7 +52,7 @@ fn build(source: &MockTable, loading: Loading) -> TableCache<Item> {
 }
 
 #[track_caller]
-fn check(table: &TableCache<Item>, source: &MockTable) {
+pub(crate) fn check(table: &TableCache<Item>, source: &MockTable) {
     table.validate().unwrap();
     let truth = source.truth();
     for id in 0..=13 {

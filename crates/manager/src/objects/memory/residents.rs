@@ -279,6 +279,16 @@ impl Memory {
         self.account.budget().used() > self.account.budget().limit() && !self.tier.is_empty()
     }
 
+    /// Lets a user's tier do its upkeep.
+    pub(crate) fn maintain(&self) {
+        self.tier.maintain();
+    }
+
+    /// Whether a user's tier has given up objects that are still to be moved to the store.
+    pub(crate) fn must_evict(&self) -> bool {
+        self.tier.must_evict()
+    }
+
     /// Takes victims out of the tier, and locks those that have to be written before they can go.
     /// Says whether there were any.
     pub(crate) fn evict(&self, amount: u64, locks: &KeyLocks, guard: &mut KeyGuard<'_>) -> bool {
@@ -286,7 +296,8 @@ impl Memory {
         let (mut freed, mut busy) = (0, Vec::new());
         // Another thread may have made the room meanwhile.
         let is_needed = self.is_over_budget();
-        while is_needed && freed < amount && guard.keys().len() < BATCH {
+        while (is_needed && freed < amount || self.tier.must_evict()) && guard.keys().len() < BATCH
+        {
             let Some((key, entry)) = self.tier.evict() else { break };
             let cost = self.cost(&key, &entry);
             if entry.is_backed_up() && !locks.is_locked(&key) {
@@ -372,7 +383,8 @@ impl Memory {
 
     fn cost(&self, key: &str, entry: &Entry) -> u64 {
         let expires = self.time_to_idle.is_some() || entry.envelope().end_of_life().is_some();
-        let overhead = self.overhead + if expires { Entries::EXPIRY_OVERHEAD } else { 0 };
+        let expiry = if expires { Entries::EXPIRY_OVERHEAD } else { 0 };
+        let overhead = self.overhead + expiry + self.tier.custom_overhead();
         self.account.cost(key.len() + entry.envelope().len() + overhead)
     }
 

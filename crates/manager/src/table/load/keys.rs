@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::support::Workers;
 use crate::table::restart::Snapshots;
-use crate::table::rows::{Keyed, Scope, distinct, has_value};
+use crate::table::rows::{Keyed, Scope, distinct, find, has_value};
 use crate::table::source::{Source, blames_a_row};
 use crate::table::store::{Admit, DeferEvictions, RowStore};
 
@@ -43,11 +43,15 @@ impl<R: Row> KeyLoader<R> {
         for batch in self.source.batches(keys) {
             // Whether rows may displace others depends on their weight together.
             let floods = batch.len() < keys.len() && self.would_flood(keys.len());
-            let mut found = self.fetch_batch(batch, if floods { Admit::IfRoom } else { admit })?;
-            found.retain(|_, row| wanted(row));
-            if rows.is_empty() { rows = found } else { rows.extend(found) }
+            let found = self.fetch_batch(batch, if floods { Admit::IfRoom } else { admit })?;
+            rows.extend(found.into_iter().filter(|(_, row)| wanted(row)));
         }
         Ok(rows)
+    }
+
+    pub(crate) fn fetch_one(&self, key: &R::Key) -> Result<Option<Arc<R>>> {
+        let found = self.fetch_batch(std::slice::from_ref(key), Admit::Evicting)?;
+        Ok(found.into_iter().find(|(own, _)| own == key).map(|(_, row)| row))
     }
 
     /// The rows of a scope among the keys that it lacks.
@@ -114,28 +118,29 @@ impl<R: Row> KeyLoader<R> {
 
     /// The rows of those keys that exist: from memory, from loads under way, and from one load of
     /// the rest.
-    fn fetch_batch(&self, keys: &[R::Key], admit: Admit) -> Result<HashMap<R::Key, Arc<R>>> {
+    fn fetch_batch(&self, keys: &[R::Key], admit: Admit) -> Result<Vec<(R::Key, Arc<R>)>> {
         let misses = self.store.begin_misses(keys);
         let mut found = misses.held;
         // A caller finishes its own load before it waits for another, so waits form no cycle.
         if let Some((ticket, leader)) = misses.own {
-            let loaded = self.snapshots.select_keys(leader.keys()).map(|rows| {
-                let rows = self.store.fill_keys(ticket.get(), leader.keys(), (rows, admit));
-                Arc::new(rows.into_iter().collect::<HashMap<_, _>>())
-            });
+            let fill = |rows| Arc::new(self.store.fill_keys(ticket, leader.keys(), (rows, admit)));
+            let loaded = self.snapshots.select_keys(leader.keys()).map(fill);
             let loaded = leader.finish(loaded);
-            drop(ticket);
             self.store.enforce_budget();
-            found.extend(Arc::unwrap_or_clone(loaded?));
+            let mut loaded = Arc::unwrap_or_clone(loaded?);
+            loaded.append(&mut found);
+            found = loaded;
         }
         let mut again = Vec::new();
         for (key, other) in misses.joined {
             match other.wait() {
                 Err(error) if blames_a_row(&error) => again.push(key),
-                rows => found.extend(rows?.get(&key).cloned().map(|row| (key, row))),
+                rows => found.extend(find::<R>(&*rows?, &key).cloned().map(|row| (key, row))),
             }
         }
-        found.extend(self.source.select_keys(again)?);
+        if !again.is_empty() {
+            found.extend(self.source.select_keys(again)?);
+        }
         Ok(found)
     }
 

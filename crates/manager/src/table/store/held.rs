@@ -84,6 +84,7 @@ impl<R: Row> HeldRows<R> {
         let fixed = size_of::<R>()
             + 32
             + 8
+            + self.tier.custom_overhead()
             + Tier::<R::Key, Arc<R>>::ENTRY_OVERHEAD
             + self.knowledge_life.map_or(0, |_| Tier::<R::Key, Arc<R>>::EXPIRY_OVERHEAD);
         let weigh = |(key, row): &(R::Key, Arc<R>)| match account.budget().unit() {
@@ -104,7 +105,7 @@ impl<R: Row> HeldRows<R> {
     }
 
     /// The row, unless it has expired. This counts as a use of it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Arc<R>>
     where
         R::Key: Borrow<Q>,
@@ -168,6 +169,11 @@ impl<R: Row> HeldRows<R> {
         self.tier.evict()
     }
 
+    /// Whether the next row to be evicted is one that a user's tier has given up.
+    pub(super) fn must_evict(&self) -> bool {
+        self.tier.must_evict()
+    }
+
     pub(super) fn has_expired(&self) -> bool {
         self.tier.has_expired()
     }
@@ -180,8 +186,9 @@ impl<R: Row> HeldRows<R> {
         self.tier.clear()
     }
 
-    /// Tells the tier how busy the table has been.
-    pub(super) fn begin_round(&self, hits: u64) {
+    /// Lets the tier do its upkeep, and tells it how busy the table has been.
+    pub(super) fn maintain(&self, hits: u64) {
         self.tier.begin_round(hits);
+        self.tier.maintain();
     }
 }

@@ -49,14 +49,19 @@ impl<R: Row> Listeners<R> {
         listeners.iter().for_each(|listener| listener.changed(keys, written));
     }
 
-    /// Tells of these rows, and of any that were put off. The listener may run on behalf of some
-    /// other cache's caller, who should not get its panic.
-    pub(super) fn evicted(&self, name: &str, rows: Vec<Arc<R>>, cause: RemovalCause) {
-        let Some(listener) = &self.on_eviction else { return };
-        self.evicted.lock().extend(rows.into_iter().map(|row| (row, cause)));
-        if DEFERRALS.get() > 0 {
-            return;
+    /// Keeps rows for the eviction listener, if there is one.
+    pub(super) fn add_evicted(&self, rows: Vec<Arc<R>>, cause: RemovalCause) {
+        if self.on_eviction.is_some() && !rows.is_empty() {
+            self.evicted.lock().extend(rows.into_iter().map(|row| (row, cause)));
         }
+    }
+
+    /// Tells of those rows. The listener may run on behalf of some other cache's caller, who should
+    /// not get its panic.
+    pub(super) fn tell_evicted(&self, name: &str) {
+        let Some(listener) = self.on_eviction.as_ref().filter(|_| DEFERRALS.get() == 0) else {
+            return;
+        };
         let evicted = std::mem::take(&mut *self.evicted.lock());
         for (row, cause) in evicted {
             if catch_unwind(AssertUnwindSafe(|| listener(&row, cause))).is_err() {

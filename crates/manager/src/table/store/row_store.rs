@@ -12,7 +12,7 @@ use super::held::{Admit, HeldRows};
 use super::knowledge::Pass;
 use super::listeners::{KeyListener, Listeners};
 use super::plan::Plan;
-use super::state::{ByKey, Joined, KeyLeader, State, Written};
+use super::state::{Joined, KeyLeader, Pairs, State, Written};
 use crate::coherence::{DOUBT, Watch};
 use crate::support::sync::RwLock;
 use crate::support::{MemoryOptions, Meter, Total};
@@ -37,12 +37,12 @@ pub(crate) struct RowStore<R: Row> {
     state: Box<RwLock<State<R>>>,
 }
 
-/// A ticket that is given back on drop, even in a panic.
-pub(crate) struct OpenTicket<'s, R: Row>(&'s RowStore<R>, Ticket);
+/// A ticket that is given back on drop, even in a panic, unless the store has been taken out of it.
+pub(crate) struct OpenTicket<'s, R: Row>(Option<&'s RowStore<R>>, Ticket);
 
 /// Who has or will load each of some keys. Those left out are known to have no row.
 pub(crate) struct Misses<'s, R: Row> {
-    pub(crate) held: ByKey<R>,
+    pub(crate) held: Pairs<R>,
     pub(crate) joined: Joined<R>,
     pub(crate) own: Option<(OpenTicket<'s, R>, KeyLeader<R>)>,
 }
@@ -113,7 +113,7 @@ impl<R: Row> RowStore<R> {
 
     // Reads. The caller has checked the lease.
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Arc<R>>
     where
         R::Key: Borrow<Q>,
@@ -127,7 +127,12 @@ impl<R: Row> RowStore<R> {
         if may_wait { self.watch.check_process() } else { Ok(()) }
     }
 
-    /// What memory says of each key: its row, that it has none, or nothing.
+    /// What memory says of a key: its row, that it has none, or nothing.
+    pub(crate) fn recall_one(&self, key: &R::Key) -> Option<Option<Arc<R>>> {
+        self.state.read().known().recall(&self.rows, key)
+    }
+
+    /// The same for each key.
     pub(crate) fn recall(&self, keys: &[R::Key]) -> Vec<Option<Option<Arc<R>>>> {
         let mut recalled = Vec::with_capacity(keys.len());
         for keys in keys.chunks(KEYS_PER_HOLD) {
@@ -203,7 +208,7 @@ impl<R: Row> RowStore<R> {
     // Loads. Each takes a ticket before its statement.
 
     pub(crate) fn open_ticket(&self) -> OpenTicket<'_, R> {
-        OpenTicket(self, self.issue_ticket())
+        OpenTicket(Some(self), self.issue_ticket())
     }
 
     pub(crate) fn issue_ticket(&self) -> Ticket {
@@ -230,22 +235,28 @@ impl<R: Row> RowStore<R> {
 
     pub(crate) fn begin_misses(&self, keys: &[R::Key]) -> Misses<'_, R> {
         self.expire_rows();
-        self.end_doubts();
         let mut state = self.state.write();
+        state.end_doubts(&self.rows, &self.clock);
         let (held, joined, leader) = state.sort_misses(&self.rows, keys);
         let ticket = (!leader.keys().is_empty()).then(|| state.guard_mut().issue());
-        Misses { held, joined, own: ticket.map(|ticket| (OpenTicket(self, ticket), leader)) }
+        Misses { held, joined, own: ticket.map(|ticket| (OpenTicket(Some(self), ticket), leader)) }
     }
 
-    /// Each `fill` gives the rows back, with held ones in place of their copies.
+    /// Each `fill` gives the rows back, with held ones in place of their copies. This one is the
+    /// path of every miss, so it also gives the ticket back and makes room while it has the lock.
     pub(crate) fn fill_keys(
         &self,
-        ticket: Ticket,
+        mut ticket: OpenTicket<'_, R>,
         keys: &[R::Key],
         (found, admit): (Keyed<R>, Admit),
     ) -> Keyed<R> {
         let mut batch = self.rows.weigh(found, admit);
-        self.change(|state, rows| state.fill_keys(rows, ticket, keys, &mut batch));
+        let evicted = self.change(|state, rows| {
+            state.fill_keys(rows, ticket.get(), keys, &mut batch);
+            ticket.0.take().inspect(|_| state.guard_mut().give_back(ticket.1));
+            state.make_room(rows)
+        });
+        self.note_evicted(evicted, RemovalCause::Budget);
         batch.rows
     }
 
@@ -392,7 +403,7 @@ impl<R: Row> RowStore<R> {
         let has_doubts = self.state.read().guard().has_doubts();
         has_doubts
             && self.change(|state, rows| {
-                state.end_doubts(rows, self.clock.now());
+                state.end_doubts(rows, &self.clock);
                 state.guard().doubts_all()
             })
     }
@@ -401,6 +412,7 @@ impl<R: Row> RowStore<R> {
 
     /// Brings the budget back within its limit. The caller holds no lock, and keeps nobody waiting.
     pub(crate) fn enforce_budget(&self) {
+        self.listeners.tell_evicted(&self.name);
         if let Some(Err(error)) = self.account().map(Account::enforce) {
             let (name, cause) = (&self.name, error.chain());
             log::error!("{name:?}: a cache that shares its budget cannot shrink: {cause}");
@@ -409,7 +421,8 @@ impl<R: Row> RowStore<R> {
 
     pub(crate) fn expire_rows(&self) {
         if self.rows.has_expired() {
-            self.report_evicted(self.change(State::take_expired), RemovalCause::Expired);
+            self.note_evicted(self.change(State::take_expired), RemovalCause::Expired);
+            self.listeners.tell_evicted(&self.name);
         }
     }
 
@@ -418,8 +431,9 @@ impl<R: Row> RowStore<R> {
     }
 
     pub(crate) fn upkeep(&self) {
-        self.rows.begin_round(self.meter.hits());
-        self.report_evicted(Vec::new(), RemovalCause::Budget);
+        self.rows.maintain(self.meter.hits());
+        self.rows.must_evict().then(|| self.change(|_, _| ()));
+        self.listeners.tell_evicted(&self.name);
         // The follower adds dirty keys, and cannot stop to evict for them.
         if let Some(budget) = self.account().map(Account::budget)
             && !self.state.read().known().dirty().is_empty()
@@ -432,9 +446,10 @@ impl<R: Row> RowStore<R> {
         }
     }
 
-    fn report_evicted(&self, rows: Vec<Arc<R>>, cause: RemovalCause) {
+    /// Leaves the listener's calls to a caller whom nobody waits for.
+    fn note_evicted(&self, rows: Vec<Arc<R>>, cause: RemovalCause) {
         self.meter.add(Total::Evictions, rows.len());
-        self.listeners.evicted(&self.name, rows, cause);
+        self.listeners.add_evicted(rows, cause);
     }
 
     /// Runs a step of a pass that still counts. A step that finds no room ends the pass.
@@ -449,13 +464,16 @@ impl<R: Row> RowStore<R> {
         })
     }
 
-    /// Makes a change under the lock, tells the budget, and drops the rows that it let go afterwards.
+    /// Makes a change under the lock, evicts what a user's tier has given up, tells the budget, and
+    /// drops the rows that it let go afterwards.
     fn change<T>(&self, change: impl FnOnce(&mut State<R>, &HeldRows<R>) -> T) -> T {
         let mut state = self.state.write();
         let outcome = change(&mut state, &self.rows);
+        let given_up = state.take_given_up(&self.rows);
         state.report_use(&self.rows);
         let garbage = state.take_garbage();
         drop((state, garbage));
+        self.note_evicted(given_up, RemovalCause::Budget);
         outcome
     }
 }
@@ -463,7 +481,8 @@ impl<R: Row> RowStore<R> {
 impl<R: Row> Shed for RowStore<R> {
     fn shed(&self, amount: u64) -> Result<bool> {
         let (evicted, has_freed) = self.change(|state, rows| state.shed(rows, amount));
-        self.report_evicted(evicted, RemovalCause::Budget);
+        self.note_evicted(evicted, RemovalCause::Budget);
+        self.listeners.tell_evicted(&self.name);
         Ok(has_freed)
     }
 }
@@ -476,6 +495,6 @@ impl<R: Row> OpenTicket<'_, R> {
 
 impl<R: Row> Drop for OpenTicket<'_, R> {
     fn drop(&mut self) {
-        self.0.give_back(self.1);
+        self.0.inspect(|store| store.give_back(self.1));
     }
 }

@@ -4,23 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use daytank_model::{Moment, Outline, Row};
-use foldhash::{HashMap, HashSet};
+use daytank_model::{Clock, Moment, Outline, Row};
+use foldhash::HashSet;
 
 use super::guard::{FillGuard, Ticket};
 use super::held::{Admit, Batch, HeldRows};
 use super::knowledge::{Knowledge, Pass};
 use super::plan::{Stamp, keeps_answer};
 use crate::support::{Flight, Leader, SingleFlight};
-use crate::table::rows::{Rows, Scope, find};
+use crate::table::rows::{Keyed, Rows, Scope, find};
 
 /// When more keys than this change between two polls, the table is forgotten and loaded afresh.
 pub(crate) const MAX_CHANGED_KEYS: usize = 100_000;
 
-pub(super) type ByKey<R> = HashMap<<R as Row>::Key, Arc<R>>;
+/// Rows with their keys, in any order.
+pub(super) type Pairs<R> = Vec<(<R as Row>::Key, Arc<R>)>;
 
 /// The rows that a load by key found.
-pub(super) type Found<R> = Arc<ByKey<R>>;
+pub(super) type Found<R> = Arc<Keyed<R>>;
 
 pub(super) type KeyLeader<R> = Leader<<R as Row>::Key, Found<R>>;
 
@@ -81,12 +82,12 @@ impl<R: Row> State<R> {
         &self,
         rows: &HeldRows<R>,
         keys: &[R::Key],
-    ) -> (ByKey<R>, Joined<R>, KeyLeader<R>) {
-        let (mut held, mut joined) = (HashMap::default(), Vec::new());
+    ) -> (Pairs<R>, Joined<R>, KeyLeader<R>) {
+        let (mut held, mut joined) = (Vec::new(), Vec::new());
         let (mut leader, now) = (self.key_loads.leader(()), rows.now());
         for key in keys {
             if let Some(row) = rows.peek(key) {
-                held.insert(key.clone(), row);
+                held.push((key.clone(), row));
             } else if !self.known.is_absent(key, now) {
                 joined.extend(leader.lead(key).err().map(|other| (key.clone(), other)));
             }
@@ -284,12 +285,16 @@ impl<R: Row> State<R> {
     }
 
     /// Lets keys be cached again once their commit has had time to land.
-    pub(super) fn end_doubts(&mut self, rows: &HeldRows<R>, now: Moment) {
+    pub(super) fn end_doubts(&mut self, rows: &HeldRows<R>, clock: &Clock) {
+        if !self.guard.has_doubts() {
+            return;
+        }
         let doubted_all = self.guard.doubts_all();
-        self.guard.end_doubts(now).iter().for_each(|key| self.invalidate(rows, key));
+        self.guard.end_doubts(clock.now()).iter().for_each(|key| self.invalidate(rows, key));
         if doubted_all && !self.guard.doubts_all() {
             self.known.drop_completeness();
         }
+        self.report_use(rows);
     }
 
     pub(super) fn clear(&mut self, rows: &HeldRows<R>) {
@@ -302,6 +307,18 @@ impl<R: Row> State<R> {
 
     pub(super) fn take_expired(&mut self, rows: &HeldRows<R>) -> Vec<Arc<R>> {
         rows.take_expired().into_iter().map(|entry| self.unload(entry)).collect()
+    }
+
+    /// Evicts the rows that a user's tier has given up.
+    pub(super) fn take_given_up(&mut self, rows: &HeldRows<R>) -> Vec<Arc<R>> {
+        let given_up = std::iter::from_fn(|| rows.must_evict().then(|| rows.evict())?);
+        given_up.map(|entry| self.unload(entry)).collect()
+    }
+
+    /// Evicts down to the limit, if no other cache holds any of the budget.
+    pub(super) fn make_room(&mut self, rows: &HeldRows<R>) -> Vec<Arc<R>> {
+        let is_alone = rows.account().is_some_and(|own| own.used() == own.budget().used());
+        if is_alone { self.shed(rows, u64::MAX).0 } else { Vec::new() }
     }
 
     /// Frees about `amount`, and gives the evicted rows and whether anything was freed. Absences may

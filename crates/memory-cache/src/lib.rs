@@ -1,14 +1,12 @@
 //! Daytank's memory tier: a concurrent map with budgets, eviction policies and expiry.
 //!
-//! A [`Tier`] never drops an entry by itself. Its owner joins a [`Budget`] and the [`janitor`],
-//! and takes entries out when they ask, so that it can keep its own records in step.
+//! A [`Tier`] never drops an entry by itself. Its owner takes entries out when they have expired or
+//! a [`Budget`] asks for room, so that it can keep its own records in step.
 
 mod available_memory;
 mod budget;
 mod conformance;
 mod counter;
-#[doc(hidden)]
-pub mod janitor;
 mod ledger;
 mod policy;
 mod settings;

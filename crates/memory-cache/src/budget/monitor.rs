@@ -9,8 +9,6 @@ use daytank_model::{Clock, Error, ErrorKind, Moment, Result};
 const NAP: Duration = Duration::from_millis(100);
 
 /// A thread that runs a check now and then, and has ended once this is dropped.
-///
-/// The janitor cannot do this work: a check may have to wait for objects to reach their store.
 pub(super) struct Monitor {
     stop: Sender<()>,
     thread: Option<JoinHandle<()>>,

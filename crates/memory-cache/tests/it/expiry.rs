@@ -1,11 +1,9 @@
-use std::sync::{Arc, Weak, mpsc};
 use std::time::Duration;
 
-use daytank_memory_cache::janitor::{self, Tidy};
-use daytank_memory_cache::{Budget, Lru, NewEntry, Tier, TierSettings};
+use daytank_memory_cache::{Lru, NewEntry, Tier, TierSettings};
 use daytank_model::Clock;
 
-use crate::owner::{Numbers, Owner, settings};
+use crate::owner::{Numbers, settings};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -78,34 +76,4 @@ fn the_first_deadline_leaves_the_order_of_earlier_entries() {
     assert_eq!(tier.insert(NewEntry::new(1, 11, 1).expires_at(later)), Some(1));
     tier.get(&0);
     assert_eq!(Vec::from_iter(std::iter::from_fn(|| tier.evict())), [(2, 2), (1, 11), (0, 0)]);
-}
-
-#[test]
-fn the_janitor_empties_an_idle_cache_whatever_another_does() {
-    struct Faulty(mpsc::Sender<()>);
-    impl Tidy for Faulty {
-        fn tidy(&self) {
-            self.0.send(()).unwrap();
-            panic!("a faulty listener");
-        }
-    }
-    let (clock, budget) = (Clock::mock(), Budget::entries(100));
-    let mut settings = settings(Lru::default());
-    (settings.time_to_live, settings.clock) = (Some(SECOND), clock.clone());
-    let owner = Owner::new(settings, &budget);
-    (0..50).for_each(|key| owner.put(key, key, 1));
-    clock.advance(SECOND);
-
-    let (sender, visits) = mpsc::channel();
-    let faulty = Arc::new(Faulty(sender));
-    janitor::register(Arc::downgrade(&faulty) as Weak<dyn Tidy>).unwrap();
-    janitor::register(Arc::downgrade(&owner) as Weak<dyn Tidy>).unwrap();
-    // A whole pass lies between the second visit from now and the third.
-    visits.try_iter().for_each(drop);
-    (0..3).for_each(|_| visits.recv_timeout(60 * SECOND).unwrap());
-    assert_eq!((owner.tier.len(), budget.used()), (0, 0));
-
-    drop(faulty);
-    let is_let_go = |visit| visit == Err(mpsc::RecvTimeoutError::Disconnected);
-    assert!((0..5).map(|_| visits.recv_timeout(60 * SECOND)).any(is_let_go));
 }

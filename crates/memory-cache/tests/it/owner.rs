@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, Weak};
 
-use daytank_memory_cache::janitor::Tidy;
 use daytank_memory_cache::{Account, Budget, NewEntry, Shed, Tier, TierSettings};
 use daytank_model::{EvictionPolicy, Result};
 use parking_lot::Mutex;
@@ -70,11 +69,5 @@ impl Shed for Owner {
             shrink(tier, before.saturating_sub(amount));
             Ok(tier.weight() < before)
         })
-    }
-}
-
-impl Tidy for Owner {
-    fn tidy(&self) {
-        self.change(Tier::take_expired);
     }
 }

@@ -238,7 +238,9 @@ impl ObjectSet {
         let (memory, ownership, store) = (&*self.memory, &*self.ownership, self.backing.store());
         ownership.process().check()?;
         memory.expire();
-        self.writer.save_touches_if_full()?;
+        // A store that refuses writes may still be read. Its next write reports the refusal.
+        let unwritten = |error| log::debug!("{:?}: a read could not write: {error}", self.name());
+        self.writer.save_touches_if_full().unwrap_or_else(unwritten);
         let guard = ownership.locks().lock(key)?;
         match memory.get_locked(key) {
             // The copy has expired, but another process may have put a newer object.
@@ -267,7 +269,8 @@ impl ObjectSet {
         let promote = || memory.promote(key, entry.stored_as_of(place.number));
         if ownership.if_current(ticket, place, promote) == Some(true) {
             drop(guard);
-            memory.account().enforce().inspect_err(|_| memory.demote(key, ownership.locks()))?;
+            let room = memory.account().enforce();
+            room.inspect_err(|_| memory.demote(key, ownership.locks())).unwrap_or_else(unwritten);
         }
         Ok(Some(value))
     }

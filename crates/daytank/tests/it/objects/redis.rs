@@ -21,20 +21,25 @@ fn config(content: &str) -> daytank::Result<Config> {
 }
 
 #[test]
-fn a_spill_to_a_full_server_loses_nothing_and_uncovers_no_old_value() {
-    on_a_server(|server| {
-        let objects = builder_at::<u8>(&server.url(), "numbers").max_entries(1).build().unwrap();
-        let get = |key| objects.get(key).map(Option::unwrap);
-        objects.put("a", &1).and_then(|()| objects.put("b", &2)).unwrap();
-        assert_eq!([get("b").unwrap(), get("a").unwrap()], [2, 1]);
-        server.run("CONFIG SET maxmemory 1");
-        objects.put("a", &3).unwrap();
-        assert!(get("b").unwrap_err().to_string().contains("out of memory"));
-        assert_eq!(get("a").unwrap(), 3);
-        assert_eq!(server.query::<Vec<String>>("HKEYS daytank:{1:numbers}:values"), ["b"]);
-        server.run("CONFIG SET maxmemory 0");
-        assert_eq!([get("b").unwrap(), get("a").unwrap()], [2, 3]);
-    });
+fn reads_go_on_while_a_spill_is_refused_and_uncover_no_old_value() {
+    let refusals = [("maxmemory", "out of memory"), ("min-replicas-to-write", "lacks replicas")];
+    for (setting, words) in refusals {
+        on_a_server(|server| {
+            let objects =
+                builder_at::<u8>(&server.url(), "numbers").max_entries(1).build().unwrap();
+            let get = |key| objects.get(key).unwrap().unwrap();
+            objects.put("a", &1).and_then(|()| objects.put("b", &2)).unwrap();
+            assert_eq!([get("b"), get("a")], [2, 1]);
+            objects.put("a", &3).unwrap();
+            server.run(&format!("CONFIG SET {setting} 1"));
+            assert_eq!([get("b"), get("a"), get("b")], [2, 3, 2]);
+            assert_eq!(objects.budget().used(), 1);
+            assert!(objects.flush().unwrap_err().to_string().contains(words));
+            assert_eq!(server.query::<Vec<String>>("HKEYS daytank:{1:numbers}:values"), ["b"]);
+            server.run(&format!("CONFIG SET {setting} 0"));
+            assert_eq!([get("b"), get("a")], [2, 3]);
+        });
+    }
 }
 
 #[test]

@@ -14,7 +14,7 @@ fn when_the_store_fails_the_call_fails_and_nothing_held_is_lost() {
         get(&cache, "a");
 
         store.fail(Some(fault));
-        assert!(cache.get("c").is_err());
+        assert_eq!(get(&cache, "c").unwrap(), "c");
         assert!(cache.put("a", &"new".into()).is_err());
         assert!(cache.put("c", &"new".into()).is_err());
         assert!(cache.remove("a").is_err());

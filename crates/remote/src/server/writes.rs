@@ -95,8 +95,16 @@ impl<R: Row<Key: DeserializeOwned> + Serialize + DeserializeOwned> Writes for Ta
             }
             Verb::Expect => {
                 for bytes in values {
-                    let is_same = |row: &R| Ok(codec.row.pack_all([row])? == **bytes);
-                    self.relay.expect(transaction, codec.row.unpack_one(bytes)?.key(), is_same)?;
+                    let expected = codec.row.unpack_one(bytes)?;
+                    // Equal maps may be packed in different orders.
+                    let has_equal_fields = |row: &R| {
+                        let mut fields = codec.fields.iter();
+                        fields.len() > 0 && fields.all(|field| (field.same)(row, &expected))
+                    };
+                    let is_same = |row: &R| {
+                        Ok(codec.row.pack_all([row])? == **bytes || has_equal_fields(row))
+                    };
+                    self.relay.expect(transaction, expected.key(), is_same)?;
                 }
                 return Ok(());
             }

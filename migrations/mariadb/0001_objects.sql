@@ -1,5 +1,10 @@
 -- MariaDB commits each statement here by itself, so a script that was cut short can be run again.
-CREATE TABLE IF NOT EXISTS __daytank_migrations (version BIGINT PRIMARY KEY) ENGINE = InnoDB;
+-- The rows that it adds have a key of their own, so that a dump of the data can be restored beside them.
+CREATE TABLE IF NOT EXISTS __daytank_migrations (
+    version BIGINT NOT NULL,
+    origin BIGINT UNSIGNED INVISIBLE NOT NULL DEFAULT uuid_short(),
+    PRIMARY KEY (version, origin)
+) ENGINE = InnoDB;
 
 -- Names and keys are bytes, so that no collation makes two of them equal.
 CREATE TABLE IF NOT EXISTS __daytank_objects (
@@ -38,7 +43,12 @@ CREATE TABLE IF NOT EXISTS __daytank_object_log (
 ) ENGINE = InnoDB;
 
 -- Rows that are only ever locked. A set's writers share one, so that others can wait for them all.
-CREATE TABLE IF NOT EXISTS __daytank_object_fences (slot BIGINT PRIMARY KEY) ENGINE = InnoDB;
-INSERT IGNORE INTO __daytank_object_fences SELECT seq FROM seq_0_to_255;
+CREATE TABLE IF NOT EXISTS __daytank_object_fences (
+    slot BIGINT NOT NULL,
+    origin BIGINT UNSIGNED INVISIBLE NOT NULL DEFAULT uuid_short(),
+    PRIMARY KEY (slot, origin)
+) ENGINE = InnoDB;
+INSERT IGNORE INTO __daytank_object_fences SELECT seq FROM seq_0_to_255
+    WHERE NOT EXISTS (SELECT 1 FROM __daytank_object_fences);
 
 INSERT IGNORE INTO __daytank_migrations VALUES (1);

@@ -1,4 +1,5 @@
-CREATE TABLE __daytank_migrations (version BIGINT PRIMARY KEY);
+-- It has no key, so that a dump of the data can be restored beside the row that this script adds.
+CREATE TABLE __daytank_migrations (version BIGINT NOT NULL);
 
 CREATE TABLE __daytank_objects (
     set_name TEXT NOT NULL,

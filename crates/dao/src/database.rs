@@ -1,19 +1,31 @@
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_model::{ChangeFeed, Error, ErrorKind, Result, SourceTransaction};
+use daytank_model::{
+    ChangeFeed, Error, ErrorKind, ObjectStore, Receipts, Result, SourceTransaction,
+};
 use diesel::connection::AnsiTransactionManager;
 use diesel::r2d2::{ConnectionManager, Pool, R2D2Connection};
 
-use crate::change_log::{self, ChangeLog, Topic, TriggerSql};
-use crate::connection::{ConnectionSettings, Link, Transaction};
+use crate::change_log::{self, ChangeLog, Plan, Topic, TriggerDialect, TriggerSql};
+use crate::connection::{ConnectionSettings, Link, Transaction, change_schema};
 use crate::dialect::Dialect;
-use crate::table::{Cached, TableAccess, TableSource};
+use crate::reads::Reads;
+use crate::table::{self, Cached, TableAccess};
+use crate::{object_store, receipts};
 
 /// A pooled connection to SQLite, PostgreSQL or MariaDB. Clones share the pool.
 #[derive(Clone, Debug)]
 pub struct Database {
-    pub(crate) backend: Backend,
+    backend: Backend,
+}
+
+/// The triggers that log one table's changes.
+#[derive(Clone, Debug)]
+pub struct Triggers {
+    database: Database,
+    plan: Plan,
 }
 
 /// A Diesel connection type that Daytank can work on.
@@ -21,14 +33,14 @@ pub trait PoolConnection:
     R2D2Connection<TransactionManager = AnsiTransactionManager> + Sized + 'static
 {
     #[doc(hidden)]
-    type Dialect: Dialect<Connection = Self>;
+    type Dialect: Reads<Connection = Self>;
 
     #[doc(hidden)]
     fn database(link: Arc<Link<Self::Dialect>>) -> Database;
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Backend {
+enum Backend {
     #[cfg(feature = "sqlite")]
     Sqlite(Links<diesel::sqlite::Sqlite>),
     #[cfg(feature = "postgres")]
@@ -38,9 +50,9 @@ pub(crate) enum Backend {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Links<DB: Dialect> {
-    pub(crate) main: Arc<Link<DB>>,
-    pub(crate) log: Arc<ChangeLog<DB>>,
+struct Links<DB: TriggerDialect> {
+    main: Arc<Link<DB>>,
+    log: Arc<ChangeLog<DB>>,
 }
 
 /// Evaluates `$body` with `$links` bound to the database's [`Links`], whichever backend it is.
@@ -48,16 +60,31 @@ macro_rules! on_backend {
     ($database:expr, $links:ident => $body:expr) => {
         match $database.backend {
             #[cfg(feature = "sqlite")]
-            $crate::database::Backend::Sqlite(ref $links) => $body,
+            Backend::Sqlite(ref $links) => $body,
             #[cfg(feature = "postgres")]
-            $crate::database::Backend::Postgres(ref $links) => $body,
+            Backend::Postgres(ref $links) => $body,
             #[cfg(feature = "mariadb")]
-            $crate::database::Backend::Mariadb(ref $links) => $body,
+            Backend::Mariadb(ref $links) => $body,
         }
     };
 }
 
-pub(crate) use on_backend;
+macro_rules! pool_connection {
+    ($feature:literal, $connection:ty, $variant:ident, $dialect:ty) => {
+        #[cfg(feature = $feature)]
+        impl PoolConnection for $connection {
+            type Dialect = $dialect;
+
+            fn database(link: Arc<Link<$dialect>>) -> Database {
+                Database { backend: Backend::$variant(Links::new(link)) }
+            }
+        }
+    };
+}
+
+pool_connection!("sqlite", diesel::SqliteConnection, Sqlite, diesel::sqlite::Sqlite);
+pool_connection!("postgres", diesel::PgConnection, Postgres, diesel::pg::Pg);
+pool_connection!("mariadb", diesel::MariadbConnection, Mariadb, diesel::mariadb::Mariadb);
 
 impl Database {
     /// Opens a `postgres://`, `postgresql://` or `mariadb://` URL, or else an SQLite path or URL.
@@ -123,7 +150,7 @@ impl Database {
 
     /// Checks a model against its table, and returns the means to read, write and follow it.
     pub fn table<R: Cached>(&self) -> Result<TableAccess<R>> {
-        on_backend!(self, links => TableSource::open(links))
+        on_backend!(self, links => table::open(&links.main, links.log.link()))
     }
 
     /// Starts a transaction that any of this database's tables can write in.
@@ -136,22 +163,63 @@ impl Database {
         on_backend!(self, links => links.log.clone())
     }
 
-    /// The SQL that starts and stops logging the changes of a topic from [`Database::table`] or
-    /// [`Database::table_topic`].
+    /// The triggers that log the changes of a model's table.
+    pub fn triggers<R: Cached>(&self) -> Result<Triggers> {
+        Ok(Triggers { database: self.clone(), plan: self.table::<R>()?.plan() })
+    }
+
+    /// The triggers for a table that has no model. `name` is the table's own, or `schema.table`.
+    pub fn triggers_on(&self, name: &str) -> Result<Triggers> {
+        let plan = on_backend!(self, links => change_log::plan_on(&links.main, name))?;
+        Ok(Triggers { database: self.clone(), plan })
+    }
+
+    /// The SQL that starts and stops logging the changed keys of a topic from [`Database::table`] or
+    /// [`Database::table_topic`]. [`Database::triggers`] logs indexed values too.
     pub fn trigger_sql(&self, topic: &str) -> Result<TriggerSql> {
         let topic = Topic::parse(topic);
-        on_backend!(self, links => change_log::trigger_sql(&links.main, topic))
+        let plan = Plan { written: topic.table.clone(), topic, values: Vec::new() };
+        Triggers { database: self.clone(), plan }.sql()
     }
 
     /// Runs one of the two scripts of a [`TriggerSql`], in a transaction where DDL can be in one.
     pub fn run_trigger_sql(&self, script: &str) -> Result<()> {
-        on_backend!(self, links => change_log::run(&links.main, script.to_owned()))
+        on_backend!(self, links => links.run_ddl(script.to_owned()))
     }
 
     /// The topic that tells when a table changed, without saying which rows did. `name` is the
     /// table's own, or `schema.table`.
     pub fn table_topic(&self, name: &str) -> Result<String> {
-        on_backend!(self, links => change_log::table_topic(&links.main, name))
+        Ok(self.triggers_on(name)?.plan.topic.table)
+    }
+
+    /// The SQL that drops every trigger, function and table of Daytank's, stored objects included.
+    pub fn uninstall_sql(&self) -> Result<String> {
+        on_backend!(self, links => links.uninstall_sql())
+    }
+
+    /// The object store in this database. Its tables are created if they are missing.
+    pub fn object_store(&self) -> Result<Arc<dyn ObjectStore>> {
+        on_backend!(self, links => object_store::open(&links.main))
+    }
+
+    /// The receipts of the servers on this database.
+    #[doc(hidden)]
+    pub fn receipts(&self) -> Arc<dyn Receipts> {
+        on_backend!(self, links => receipts::open(&links.main))
+    }
+
+    /// Fails unless this database's connections are of the type `C`.
+    pub fn check_connection<C: PoolConnection>(&self) -> Result<()> {
+        self.link::<C>().map(drop)
+    }
+
+    pub(crate) fn link<C: PoolConnection>(&self) -> Result<&Arc<Link<C::Dialect>>> {
+        let link: &dyn Any = on_backend!(self, links => &links.main);
+        link.downcast_ref().ok_or_else(|| {
+            let message = format!("this database is not {}", C::Dialect::NAME);
+            Error::new(ErrorKind::Configuration, message)
+        })
     }
 
     /// Sets, for every process, how long the change log keeps a change at the least.
@@ -160,18 +228,61 @@ impl Database {
     }
 }
 
+impl Triggers {
+    /// Makes them right, creating the log if it is missing. If they are right, this only reads.
+    pub fn install(&self) -> Result<()> {
+        on_backend!(self.database, links => change_log::install(&links.main, &links.log, &self.plan))
+    }
+
+    /// Drops them.
+    pub fn remove(&self) -> Result<()> {
+        self.database.run_trigger_sql(self.sql()?.down())
+    }
+
+    /// The SQL that installs and removes them, for a migration.
+    pub fn sql(&self) -> Result<TriggerSql> {
+        on_backend!(self.database, links => links.trigger_sql(self.plan.clone()))
+    }
+}
+
+/// An object store in an SQLite file, which is created if it is missing.
+pub fn sqlite_store(path: impl AsRef<std::path::Path>) -> Result<Arc<dyn ObjectStore>> {
+    let path = path.as_ref();
+    let path = path.to_str().ok_or_else(|| {
+        Error::new(ErrorKind::Configuration, format!("the path {path:?} is not valid UTF-8"))
+    })?;
+    Database::sqlite(path, ConnectionSettings::default())?.object_store()
+}
+
+/// The Diesel connection of a transaction that this crate began, for the user's own statements.
+pub fn connection_of<C: PoolConnection>(transaction: &mut dyn SourceTransaction) -> Result<&mut C> {
+    Transaction::<C::Dialect>::from_any(transaction)?.lend()
+}
+
 fn is_libpq_pairs(text: &str) -> bool {
     let names = ["host=", "hostaddr=", "dbname=", "user=", "password="];
     text.split_whitespace().any(|word| names.iter().any(|name| word.starts_with(name)))
 }
 
-impl<DB: Dialect> Links<DB> {
+impl<DB: TriggerDialect> Links<DB> {
+    fn new(main: Arc<Link<DB>>) -> Self {
+        Self { log: Arc::new(ChangeLog::new(&main)), main }
+    }
+
     fn is_embedded(&self) -> bool {
         DB::EMBEDDED
     }
 
-    pub(crate) fn new(main: Arc<Link<DB>>) -> Self {
-        Self { log: Arc::new(ChangeLog::new(&main)), main }
+    fn trigger_sql(&self, plan: Plan) -> Result<TriggerSql> {
+        self.main.read(move |conn| plan.sql::<DB>(conn))
+    }
+
+    fn uninstall_sql(&self) -> Result<String> {
+        self.main.read(DB::uninstall_sql)
+    }
+
+    fn run_ddl(&self, script: String) -> Result<()> {
+        change_schema(&self.main, move |conn| DB::run_ddl(conn, &script))
     }
 }
 

@@ -7,6 +7,8 @@ use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind as Kind, Error 
 const TIMEOUTS: [&str; 3] =
     ["statement timeout", "max_statement_time exceeded", "Lock wait timeout"];
 
+const READ_ONLY: &str = "the database takes no writes";
+
 /// The error for a failed statement.
 pub(crate) fn statement_failed(error: DieselError) -> Error {
     let (kind, what) = match &error {
@@ -16,6 +18,13 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
         }
         DieselError::DatabaseError(Kind::Unknown, cause) if is_lost(&**cause) => {
             (ErrorKind::Unavailable, "the connection to the database failed")
+        }
+        // No statement of that connection's can be trusted, so it goes the way of a lost one.
+        DieselError::DatabaseError(_, cause) if is_stale_plan(&**cause) => {
+            (ErrorKind::Unavailable, "a migration has outdated a prepared statement")
+        }
+        DieselError::DatabaseError(kind, cause) if refuses_writes(kind, cause.message()) => {
+            (ErrorKind::Persistence, READ_ONLY)
         }
         DieselError::DatabaseError(
             Kind::UniqueViolation
@@ -44,6 +53,24 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
         Some(cause) => Error::with_cause(kind, what, cause),
         None => Error::with_cause(kind, what, error),
     }
+}
+
+/// Whether a write failed because its connection leads to a database that is read-only.
+pub(crate) fn is_read_only(error: &Error) -> bool {
+    error.to_string().starts_with(READ_ONLY)
+}
+
+fn refuses_writes(kind: &Kind, message: &str) -> bool {
+    matches!(kind, Kind::ReadOnlyTransaction)
+        || ["--read-only", "readonly database"].iter().any(|sign| message.contains(sign))
+}
+
+/// PostgreSQL gives a stale plan the state of any feature that it lacks. Diesel also remembers the id
+/// of each custom type, which a migration may have made anew.
+fn is_stale_plan(cause: &dyn DatabaseErrorInformation) -> bool {
+    let message = cause.message().to_lowercase();
+    (cause.sqlstate().is_some_and(|state| state.as_str() == "0A000") && message.contains("plan"))
+        || message.starts_with("cache lookup failed for type")
 }
 
 /// Diesel has no kind for the errors in which MariaDB or its driver report a lost connection.

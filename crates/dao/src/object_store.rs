@@ -10,15 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{
-    Error, ErrorKind, ObjectChange, ObjectMeta, ObjectStore, ObjectSummary, Result, SetControl,
-    StoreOrder, StoreUsage, StoredObject,
+    ObjectChange, ObjectMeta, ObjectStore, ObjectSummary, Result, SetControl, StoreOrder,
+    StoreUsage, StoredObject,
 };
 
-use self::dialect::StoreDialect;
+pub(crate) use self::dialect::StoreDialect;
 use self::fence::Fence;
-use crate::Database;
 use crate::connection::{Link, Transaction};
-use crate::database::on_backend;
 use crate::sql::{FromRow, Sql};
 
 /// How many objects a scan reads at a time. It holds no connection in between.
@@ -37,24 +35,11 @@ struct SqlStore<DB: StoreDialect> {
     fence: Fence,
 }
 
-impl Database {
-    /// The object store in this database. Its tables are created if they are missing.
-    pub fn object_store(&self) -> Result<Arc<dyn ObjectStore>> {
-        on_backend!(self, links => {
-            migrate::run(&links.main)?;
-            let (link, polls) = (links.main.clone(), links.main.aside(POLL_TIMEOUT));
-            Ok(Arc::new(SqlStore { link, polls, fence: Fence::default() }))
-        })
-    }
-}
-
-/// An object store in an SQLite file, which is created if it is missing.
-pub fn sqlite_store(path: impl AsRef<std::path::Path>) -> Result<Arc<dyn ObjectStore>> {
-    let path = path.as_ref();
-    let path = path.to_str().ok_or_else(|| {
-        Error::new(ErrorKind::Configuration, format!("the path {path:?} is not valid UTF-8"))
-    })?;
-    Database::sqlite(path, crate::ConnectionSettings::default())?.object_store()
+/// The object store in a database. Its tables are created if they are missing.
+pub(crate) fn open<DB: StoreDialect>(link: &Arc<Link<DB>>) -> Result<Arc<dyn ObjectStore>> {
+    migrate::run(link)?;
+    let (link, polls) = (link.clone(), link.aside(POLL_TIMEOUT));
+    Ok(Arc::new(SqlStore { link, polls, fence: Fence::default() }))
 }
 
 impl<DB: StoreDialect> ObjectStore for SqlStore<DB> {

@@ -1,20 +1,20 @@
 //! Runs a user's Diesel query, and has the database say which tables it read.
 
-use std::any::Any;
 use std::marker::PhantomData;
 use std::rc::Rc;
-use std::sync::Arc;
 
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_model::{ErrorKind, Result};
 use diesel::backend::Backend;
 use diesel::query_builder::{AsQuery, AstPass, Query, QueryBuilder, QueryFragment, QueryId};
 use diesel::query_dsl::LoadQuery;
 use diesel::{QueryResult, RunQueryDsl};
 
-use crate::connection::Link;
-use crate::database::{Database, PoolConnection, on_backend};
+use crate::connection::{Driver, Session};
+use crate::database::{Database, PoolConnection};
 use crate::dialect::Dialect;
 use crate::errors::statement_failed;
+use crate::reads::{Inputs, Reads};
+use crate::sql::Words;
 
 /// A Diesel query that loads rows of type `T` on the connection `C`.
 #[diagnostic::on_unimplemented(
@@ -31,13 +31,17 @@ pub trait PreparedQuery<T> {
     /// Its SQL, and its values exactly as they would be sent.
     fn key(&self) -> Result<String>;
 
-    /// Its rows, and the identity of each table that it read.
+    /// Its rows, and the topic of each thing that they depend on.
     fn run(&self, database: &Database) -> Result<(Vec<T>, Vec<String>)>;
 }
 
 /// Diesel consumes a query to run it, and this one may have to run twice.
 #[derive(Debug)]
-pub struct Reusable<Q, C>(Rc<Q>, PhantomData<C>);
+pub struct Reusable<Q, C> {
+    query: Rc<Q>,
+    may_prepare: bool,
+    connection: PhantomData<C>,
+}
 
 impl<'q, Q, C, T> CacheableQuery<'q, C, T> for Q
 where
@@ -46,7 +50,11 @@ where
     Reusable<Q::Query, C>: LoadQuery<'q, C, T>,
 {
     fn prepare(self) -> impl PreparedQuery<T> {
-        Reusable::<_, C>(Rc::new(self.as_query()), PhantomData)
+        Reusable::<_, C> {
+            query: Rc::new(self.as_query()),
+            may_prepare: true,
+            connection: PhantomData,
+        }
     }
 }
 
@@ -57,27 +65,47 @@ where
     Self: LoadQuery<'q, C, T>,
 {
     fn key(&self) -> Result<String> {
-        query_key::<C>(&*self.0)
+        query_key::<C>(&*self.query)
     }
 
     fn run(&self, database: &Database) -> Result<(Vec<T>, Vec<String>)> {
-        let mut session = database.link::<C>()?.begin(C::Dialect::BEGIN_READ)?;
-        let mut read = || {
-            let mut tables = C::Dialect::tables_planned(session.lend()?, &*self.0)?;
-            let rows = Self(self.0.clone(), PhantomData)
-                .load(session.lend()?)
-                .map_err(statement_failed)?;
-            tables.extend(session.run(C::Dialect::tables_locked)?);
-            Ok((rows, tables))
-        };
-        let outcome = read();
-        if outcome.is_err()
-            && let Ok(conn) = session.lend()
-        {
-            C::Dialect::recover(conn);
+        let link = database.link::<C>()?;
+        let mut is_retry = false;
+        loop {
+            let mut session = link.begin(false)?;
+            let outcome = self.read(&mut session);
+            if let Err(error) = &outcome {
+                session.note_failure(error, false);
+                session.lend().into_iter().for_each(C::Dialect::recover);
+            }
+            let ended = session.run(|conn| C::Dialect::rollback(conn).map_err(statement_failed));
+            match outcome {
+                Err(error) if error.kind() == ErrorKind::Unavailable && !is_retry => {
+                    is_retry = true
+                }
+                outcome => return outcome.and_then(|found| ended.map(|()| found)),
+            }
         }
-        let ended = session.run(|conn| C::Dialect::rollback(conn).map_err(statement_failed));
-        outcome.and_then(|found| ended.map(|()| found))
+    }
+}
+
+impl<Q: QueryFragment<C::Dialect>, C: PoolConnection> Reusable<Q, C> {
+    fn read<'q, T>(&self, session: &mut Session<C::Dialect>) -> Result<(Vec<T>, Vec<String>)>
+    where
+        Self: LoadQuery<'q, C, T>,
+    {
+        let (query, may_prepare) = (self.query.clone(), session.may_prepare());
+        let (words, mut inputs) = (Words::of(&*query)?, Inputs::default());
+        C::Dialect::before_query(session.lend()?, &*query, &words, &mut inputs)?;
+        let query = Self { query, may_prepare, connection: PhantomData };
+        let rows = query.load(session.lend()?).map_err(statement_failed)?;
+        session
+            .run(move |conn| {
+                C::Dialect::after_query(conn, &mut inputs)?;
+                C::Dialect::find_blind_spots(conn, &words, &mut inputs)?;
+                Ok(inputs.into_topics())
+            })
+            .map(|topics| (rows, topics))
     }
 }
 
@@ -90,35 +118,22 @@ pub fn query_key<C: PoolConnection>(query: &impl QueryFragment<C::Dialect>) -> R
     Ok(format!("{}\0{values}", sql.finish()))
 }
 
-impl Database {
-    /// Fails unless this database's connections are of the type `C`.
-    pub fn check_connection<C: PoolConnection>(&self) -> Result<()> {
-        self.link::<C>().map(drop)
-    }
-
-    fn link<C: PoolConnection>(&self) -> Result<&Arc<Link<C::Dialect>>> {
-        let link: &dyn Any = on_backend!(self, links => &links.main);
-        link.downcast_ref().ok_or_else(|| {
-            Error::new(
-                ErrorKind::Configuration,
-                format!("this database is not {}", C::Dialect::NAME),
-            )
-        })
-    }
-}
-
 impl<Q: Query, C> Query for Reusable<Q, C> {
     type SqlType = Q::SqlType;
 }
 
-impl<Q: QueryId, C> QueryId for Reusable<Q, C> {
-    type QueryId = Q::QueryId;
-    const HAS_STATIC_QUERY_ID: bool = Q::HAS_STATIC_QUERY_ID;
+/// Under the query's own id, Diesel would use a statement that the application has prepared.
+impl<Q, C> QueryId for Reusable<Q, C> {
+    type QueryId = ();
+    const HAS_STATIC_QUERY_ID: bool = false;
 }
 
 impl<Q: QueryFragment<DB>, C, DB: Backend> QueryFragment<DB> for Reusable<Q, C> {
-    fn walk_ast<'b>(&'b self, out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        (*self.0).walk_ast(out)
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        if !self.may_prepare {
+            out.unsafe_to_cache_prepared();
+        }
+        (*self.query).walk_ast(out)
     }
 }
 

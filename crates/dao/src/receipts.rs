@@ -4,11 +4,8 @@ use std::sync::Arc;
 
 use daytank_model::{Error, Receipts, Result, SourceTransaction};
 
-use crate::Database;
-use crate::change_log;
-use crate::connection::{Link, Transaction};
-use crate::database::on_backend;
-use crate::dialect::Dialect;
+use crate::catalog::Catalog;
+use crate::connection::{Link, Transaction, change_schema};
 use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_receipts_v1";
@@ -19,21 +16,22 @@ const CREATE: &str = "CREATE TABLE IF NOT EXISTS __daytank_receipts_v1 (id_high 
     /*M! ENGINE = InnoDB */; \
     CREATE INDEX IF NOT EXISTS __daytank_receipts_v1_expiry ON __daytank_receipts_v1 (expires_ms);";
 
-struct SqlReceipts<DB: Dialect>(Arc<Link<DB>>);
+struct SqlReceipts<DB: Catalog>(Arc<Link<DB>>);
 
-impl Database {
-    /// The receipts of the servers on this database.
-    #[doc(hidden)]
-    pub fn receipts(&self) -> Arc<dyn Receipts> {
-        on_backend!(self, links => Arc::new(SqlReceipts(links.main.clone())))
-    }
+pub(crate) fn open<DB: Catalog>(link: &Arc<Link<DB>>) -> Arc<dyn Receipts> {
+    Arc::new(SqlReceipts(link.clone()))
 }
 
-impl<DB: Dialect> Receipts for SqlReceipts<DB> {
+impl<DB: Catalog> Receipts for SqlReceipts<DB> {
     fn maintain(&self, now_unix_millis: u64) -> Result<()> {
         if !self.0.read(|conn| DB::has_table(conn, TABLE))? {
             let create = CREATE.replace("BYTEA", DB::SYNTAX.bytes);
-            return change_log::run(&self.0, create.clone()).map_err(|cause| {
+            let script = create.clone();
+            let created = change_schema(&self.0, move |conn| {
+                DB::run_ddl(conn, &script)?;
+                DB::check_new_tables(conn, &script)
+            });
+            return created.map_err(|cause| {
                 Error::with_cause(
                     cause.kind(),
                     format!("writes through a server need this run: {create}"),

@@ -1,37 +1,45 @@
 //! Statements put together at run time, with every value bound.
 
+mod scalars;
+mod words;
+
+use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 
-use daytank_model::{Error, ErrorKind, Result};
-use diesel::connection::{Connection, LoadConnection, SimpleConnection};
+use daytank_model::Result;
+use diesel::QueryResult;
+use diesel::connection::{
+    AnsiTransactionManager, Connection, LoadConnection, SimpleConnection, TransactionManager,
+};
 use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::row::{Field, Row};
 use diesel::sql_types::Untyped;
-use diesel::{QueryResult, deserialize};
 
-use crate::dialect::Dialect;
-use crate::errors::statement_failed;
+pub(crate) use self::scalars::{FromRow, scalar_at};
+pub(crate) use self::words::Words;
+use crate::dialect::{Dialect, Kind, Param};
+use crate::errors::{schema_error, statement_failed};
+
+thread_local! {
+    /// Cleared while this thread works on a connection that must keep no prepared statement.
+    static MAY_PREPARE: Cell<bool> = const { Cell::new(true) };
+}
 
 /// A statement. It owns its values, so it can run on another thread.
 #[derive(Clone)]
-pub struct Sql<DB> {
+pub(crate) struct Sql<DB> {
     parts: Vec<Part<DB>>,
     prepared: bool,
+    /// The columns of a user's table that its result starts with.
+    user_columns: Option<UserColumns>,
 }
 
-/// A bound value, or a Diesel expression with its values.
-pub struct Param<DB>(Arc<dyn QueryFragment<DB> + Send + Sync>);
+/// The name of each of some columns, and the kind that it is read as.
+pub(crate) type UserColumns = Arc<[(&'static str, Kind)]>;
 
-/// Something that a result row is read into.
-pub(crate) trait FromRow<DB: Dialect>: Sized {
-    fn from_row<'r>(row: &impl Row<'r, DB>) -> Result<Self>;
-}
-
-/// A plain value in Daytank's own tables and in the catalog: `BIGINT`, `TEXT` or bytes.
-pub(crate) trait Scalar<DB: Dialect>: Sized {
-    fn from_raw(raw: Option<DB::RawValue<'_>>) -> deserialize::Result<Self>;
-}
+/// A statement on its way, and whether the connection may keep it prepared.
+struct Sent<'a, DB>(&'a Sql<DB>, bool);
 
 #[derive(Clone)]
 enum Part<DB> {
@@ -41,7 +49,7 @@ enum Part<DB> {
 
 impl<DB: Dialect> Sql<DB> {
     pub(crate) fn new(text: impl Into<String>) -> Self {
-        Self { parts: vec![Part::Text(text.into())], prepared: true }
+        Self { parts: vec![Part::Text(text.into())], prepared: true, user_columns: None }
     }
 
     pub(crate) fn text(mut self, text: &str) -> Self {
@@ -75,30 +83,87 @@ impl<DB: Dialect> Sql<DB> {
         self
     }
 
+    /// Says that the result starts with these columns of a user's table, which migrations alter.
+    pub(crate) fn reading(mut self, columns: &UserColumns) -> Self {
+        self.user_columns = Some(columns.clone());
+        self
+    }
+
     /// Runs the statement, and returns the number of rows that it changed.
     pub(crate) fn execute(&self, conn: &mut DB::Connection) -> Result<usize> {
-        conn.execute_returning_count(self)
+        let sent = self.sent(conn);
+        conn.execute_returning_count(&sent)
             .map_err(statement_failed)
             .inspect_err(|_| DB::recover(conn))
     }
 
     pub(crate) fn load<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Vec<T>> {
-        let loaded: Result<_> = rows::<DB, T>(conn, self).and_then(Iterator::collect);
+        let loaded: Result<_> = self.rows::<T>(conn).and_then(Iterator::collect);
         loaded.inspect_err(|_| DB::recover(conn))
     }
 
     pub(crate) fn first<T: FromRow<DB>>(&self, conn: &mut DB::Connection) -> Result<Option<T>> {
         Ok(self.load(conn)?.into_iter().next())
     }
+
+    /// Runs the statement, and reads each row as it is asked for.
+    pub(crate) fn rows<'a, T: FromRow<DB>>(
+        &'a self,
+        conn: &'a mut DB::Connection,
+    ) -> Result<impl Iterator<Item = Result<T>>> {
+        let sent = self.sent(conn);
+        let cursor = conn.load(sent).map_err(statement_failed)?;
+        let columns = self.user_columns.as_deref().filter(|_| DB::SYNTAX.untyped_results);
+        // A NULL shows no type, so rows are checked until each column has had a value.
+        let mut pending: Vec<_> = columns.unwrap_or_default().iter().enumerate().collect();
+        Ok(cursor.map(move |row| {
+            let row = row.map_err(statement_failed)?;
+            if !pending.is_empty() {
+                check_kinds(&row, &mut pending)?;
+            }
+            T::from_row(&row)
+        }))
+    }
+
+    /// A stale plan fails its statement. Outside a transaction, that can be tried again.
+    fn sent(&self, conn: &mut DB::Connection) -> Sent<'_, DB> {
+        let is_at_risk = DB::SYNTAX.plans_go_stale
+            && self.user_columns.is_some()
+            && is_in_transaction::<DB>(conn);
+        Sent(self, MAY_PREPARE.get() && !is_at_risk)
+    }
 }
 
-/// Runs a query, and reads each row as it is asked for.
-pub(crate) fn rows<'a, DB: Dialect, T: FromRow<DB>>(
-    conn: &'a mut DB::Connection,
-    query: impl Query<SqlType = Untyped> + QueryFragment<DB> + QueryId + 'a,
-) -> Result<impl Iterator<Item = Result<T>>> {
-    let cursor = conn.load(query).map_err(statement_failed)?;
-    Ok(cursor.map(|row| T::from_row(&row.map_err(statement_failed)?)))
+/// Checks the columns that have a value in this row, and leaves the others.
+fn check_kinds<'r, DB: Dialect>(
+    row: &impl Row<'r, DB>,
+    pending: &mut Vec<(usize, &(&'static str, Kind))>,
+) -> Result<()> {
+    let mut altered = None;
+    pending.retain(|&(at, &(name, kind))| {
+        let field = row.get(at);
+        let Some(value) = field.as_ref().and_then(Field::value) else { return true };
+        altered = altered.or((!DB::fits(&value, kind)).then_some(name));
+        false
+    });
+    altered.map_or(Ok(()), |name| {
+        Err(schema_error(format!(
+            "the column {name:?} no longer has the type that its model reads"
+        )))
+    })
+}
+
+pub(crate) fn is_in_transaction<DB: Dialect>(conn: &mut DB::Connection) -> bool {
+    let status = AnsiTransactionManager::transaction_manager_status_mut(conn);
+    status.transaction_depth().is_ok_and(|depth| depth.is_some())
+}
+
+/// Runs `work`, and unless `may_prepare`, leaves none of its statements prepared.
+pub(crate) fn preparing_if<T>(may_prepare: bool, work: impl FnOnce() -> T) -> T {
+    let before = MAY_PREPARE.replace(may_prepare);
+    let outcome = work();
+    MAY_PREPARE.set(before);
+    outcome
 }
 
 /// Runs statements that bind nothing and return nothing.
@@ -114,105 +179,33 @@ impl<DB: Dialect> QueryFragment<DB> for Sql<DB> {
         for part in &self.parts {
             match part {
                 Part::Text(text) => out.push_sql(text),
-                Part::Param(param) => param.0.walk_ast(out.reborrow())?,
+                Part::Param(param) => param.fragment().walk_ast(out.reborrow())?,
             }
         }
         Ok(())
     }
 }
 
-impl<DB> Query for Sql<DB> {
+impl<DB: Dialect> QueryFragment<DB> for Sent<'_, DB> {
+    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
+        if !self.1 {
+            out.unsafe_to_cache_prepared();
+        }
+        self.0.walk_ast(out)
+    }
+}
+
+impl<DB> Query for Sent<'_, DB> {
     type SqlType = Untyped;
 }
 
-impl<DB> QueryId for Sql<DB> {
+impl<DB> QueryId for Sent<'_, DB> {
     type QueryId = ();
     const HAS_STATIC_QUERY_ID: bool = false;
-}
-
-impl<DB: Dialect> Param<DB> {
-    pub(crate) fn new(fragment: impl QueryFragment<DB> + Send + Sync + 'static) -> Self {
-        Self(Arc::new(fragment))
-    }
-}
-
-impl<DB> Clone for Param<DB> {
-    fn clone(&self) -> Self {
-        Self(self.0.clone())
-    }
-}
-
-impl<DB> fmt::Debug for Param<DB> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Param")
-    }
 }
 
 impl<DB> fmt::Debug for Sql<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Sql")
     }
-}
-
-impl<DB: Dialect> From<&str> for Param<DB> {
-    fn from(text: &str) -> Self {
-        DB::bind_text(text.to_owned())
-    }
-}
-
-macro_rules! scalars {
-    ($($scalar:ty: $bind:ident, $read:ident;)+) => {$(
-        impl<DB: Dialect> From<$scalar> for Param<DB> {
-            fn from(value: $scalar) -> Self {
-                DB::$bind(value)
-            }
-        }
-
-        impl<DB: Dialect> Scalar<DB> for $scalar {
-            fn from_raw(raw: Option<DB::RawValue<'_>>) -> deserialize::Result<Self> {
-                DB::$read(raw)
-            }
-        }
-    )+};
-}
-
-scalars! {
-    i64: bind_integer, read_integer;
-    String: bind_text, read_text;
-    Vec<u8>: bind_bytes, read_bytes;
-}
-
-impl<DB: Dialect, T: Scalar<DB>> Scalar<DB> for Option<T> {
-    fn from_raw(raw: Option<DB::RawValue<'_>>) -> deserialize::Result<Self> {
-        raw.map(|raw| T::from_raw(Some(raw))).transpose()
-    }
-}
-
-pub(crate) fn scalar_at<'r, DB: Dialect, T: Scalar<DB>>(
-    row: &impl Row<'r, DB>,
-    position: usize,
-) -> Result<T> {
-    row.get(position).and_then(|field| T::from_raw(field.value()).ok()).ok_or_else(|| {
-        let message = format!("column {position} of a result holds an unexpected kind of value");
-        Error::new(ErrorKind::Encoding, message)
-    })
-}
-
-macro_rules! tuples {
-    ($(($($scalar:ident $position:tt),+))+) => {$(
-        impl<DB: Dialect, $($scalar: Scalar<DB>),+> FromRow<DB> for ($($scalar,)+) {
-            fn from_row<'r>(row: &impl Row<'r, DB>) -> Result<Self> {
-                Ok(($(scalar_at::<DB, $scalar>(row, $position)?,)+))
-            }
-        }
-    )+};
-}
-
-tuples! {
-    (A 0)
-    (A 0, B 1)
-    (A 0, B 1, C 2)
-    (A 0, B 1, C 2, D 3)
-    (A 0, B 1, C 2, D 3, E 4)
-    (A 0, B 1, C 2, D 3, E 4, F 5)
 }

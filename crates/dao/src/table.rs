@@ -1,22 +1,31 @@
 //! Reading and writing a user's table.
 
-pub(crate) mod facts;
+mod check;
+mod dialect;
 pub(crate) mod field;
+mod floors;
 pub(crate) mod mapping;
 pub(crate) mod probe;
 mod returning;
 pub(crate) mod shape;
 mod source;
 mod statements;
-mod versions;
 mod writer;
 
 use std::fmt;
 use std::sync::Arc;
 
-use daytank_model::{KeyFeed, Row, RowSource, RowWriter};
+use daytank_model::{KeyFeed, Result, Row, RowSource, RowWriter};
 
-pub(crate) use source::TableSource;
+pub(crate) use self::dialect::{FLOORS, Floors, WriteDialect};
+use self::source::TableSource;
+use self::statements::Statements;
+use self::writer::TableWriter;
+use crate::catalog::TableFacts;
+use crate::change_log::{LogDialect, Plan, Topic};
+use crate::connection::Link;
+use crate::reads::Reads;
+use crate::sql::Words;
 
 /// A Diesel model whose table can be cached. Derive it.
 #[diagnostic::on_unimplemented(
@@ -47,6 +56,45 @@ pub struct TableAccess<R: Row> {
     pub writer: Arc<dyn RowWriter<R>>,
     /// Reads changed keys from the change log.
     pub keys: Arc<dyn KeyFeed<R::Key>>,
+    plan: Plan,
+}
+
+impl<R: Row> TableAccess<R> {
+    pub(crate) fn plan(self) -> Plan {
+        self.plan
+    }
+}
+
+/// Checks a model against its table. `aside` is the link that the change log is read on.
+pub(crate) fn open<R: Cached, DB: WriteDialect + LogDialect + Reads>(
+    link: &Arc<Link<DB>>,
+    aside: &Arc<Link<DB>>,
+) -> Result<TableAccess<R>> {
+    let shape = R::shape();
+    let mapping = R::mappings().take::<R, DB>(shape.model)?;
+    let filter = mapping.filter.as_ref().map(|filter| Words::of(filter.fragment())).transpose()?;
+    let (name, model) = (mapping.table.clone(), shape.model);
+    let (table, facts, blind_spot) = link.read(move |conn| {
+        let table = TableFacts::read::<DB>(conn, &name)?;
+        let facts = check::columns::<DB>(conn, &table, &R::shape())?;
+        let blind_spot = filter.as_ref().map(|filter| check::filter::<DB>(conn, model, filter));
+        Ok((table, facts, blind_spot.transpose()?.flatten()))
+    })?;
+    let names =
+        |positions: Vec<usize>| positions.iter().map(|&at| facts[at].name.clone()).collect();
+    let topic = Topic { table: table.identity.clone(), key: names(shape.key.to_vec()) };
+    let plan = Plan { topic, written: mapping.table.clone(), values: names(shape.narrowing()) };
+    let statements = Arc::new(Statements::new(mapping, shape, table, facts));
+    let topic = plan.topic.to_string();
+    let source = Arc::new(TableSource::new(statements.clone(), link, aside, topic, blind_spot));
+    Ok(TableAccess {
+        identity: statements.table.identity.clone(),
+        fingerprint: statements.fingerprint(),
+        writer: Arc::new(TableWriter::new(statements, link, aside)),
+        keys: source.clone(),
+        source,
+        plan,
+    })
 }
 
 impl<R: Row> fmt::Debug for TableAccess<R> {

@@ -9,8 +9,9 @@ use daytank_model::Result;
 use crate::Daytank;
 
 impl Daytank {
-    /// Creates the change log if it is missing, and puts triggers on the model's table, so that it
-    /// can be watched. It is safe to call at every start.
+    /// Makes the model's table fit to be watched: creates the change log and the table's triggers,
+    /// or repairs or upgrades them. If all is well it only reads, so it is safe to call at every
+    /// start, under any role. When it succeeds, the table can be watched.
     ///
     #[doc = crate::example::begin!()]
     /// cache.install_triggers::<Account>()?;
@@ -20,28 +21,45 @@ impl Daytank {
     /// assert!(accounts.get(&2)?.is_none());
     #[doc = crate::example::end!()]
     pub fn install_triggers<R: Cached>(&self) -> Result<()> {
-        self.database.run_trigger_sql(self.trigger_sql::<R>()?.up())
+        self.database.triggers::<R>()?.install()
     }
 
     /// Drops the triggers that [`Daytank::install_triggers`] made.
     pub fn remove_triggers<R: Cached>(&self) -> Result<()> {
-        self.database.run_trigger_sql(self.trigger_sql::<R>()?.down())
+        self.database.triggers::<R>()?.remove()
     }
 
     /// The SQL behind [`Daytank::install_triggers`] and its reverse, for a migration of your own.
     pub fn trigger_sql<R: Cached>(&self) -> Result<TriggerSql> {
-        self.database.trigger_sql(self.database.table::<R>()?.keys.topic())
+        self.database.triggers::<R>()?.sql()
     }
 
     /// [`Daytank::install_triggers`] for a table that has no model, and that only cached queries
     /// read. `table` is its name, or `schema.name`.
     pub fn install_triggers_on(&self, table: &str) -> Result<()> {
-        self.database.run_trigger_sql(self.trigger_sql_on(table)?.up())
+        self.database.triggers_on(table)?.install()
     }
 
     /// The SQL behind [`Daytank::install_triggers_on`] and its reverse.
     pub fn trigger_sql_on(&self, table: &str) -> Result<TriggerSql> {
-        self.database.trigger_sql(&self.database.table_topic(table)?)
+        self.database.triggers_on(table)?.sql()
+    }
+
+    /// Removes everything that Daytank added to the database: all triggers, the change log, version
+    /// floors, receipts, and the objects and snapshots stored there. On PostgreSQL, that is what
+    /// lies in the schemas of the search path, with its triggers on any table.
+    ///
+    #[doc = crate::example::begin!()]
+    /// cache.uninstall()?;
+    /// assert!(cache.table::<Account>().watch().build().is_err());
+    #[doc = crate::example::end!()]
+    pub fn uninstall(&self) -> Result<()> {
+        self.database.run_trigger_sql(&self.uninstall_sql()?)
+    }
+
+    /// The SQL behind [`Daytank::uninstall`], for a migration of your own.
+    pub fn uninstall_sql(&self) -> Result<String> {
+        self.database.uninstall_sql()
     }
 
     /// Sets how long the change log keeps a change at the least. It is stored in the database, for

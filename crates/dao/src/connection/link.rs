@@ -1,35 +1,37 @@
+use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
 use diesel::connection::AnsiTransactionManager;
 use diesel::r2d2::{self, ConnectionManager};
 
-use super::ConnectionSettings;
-use super::pool::Pool;
+use super::driver::{Baseline, Driver};
+use super::erased::{Erased, erase, recover};
+use super::gate::{Turn, WriteGate};
+use super::pool::{Pool, connect_wait};
 use super::session::Session;
-use super::transaction::WriteGate;
-use super::watchdog::Watchdog;
+use super::settings::ConnectionSettings;
 use crate::dialect::Dialect;
 use crate::errors::statement_failed;
 
-/// The way to one database: a pool, and the limits on waiting for it.
-pub struct Link<DB: Dialect> {
-    pool: Pool<DB>,
-    pub(super) settings: ConnectionSettings,
-    pub(super) gate: WriteGate,
-    watchdog: Watchdog,
-    /// Whether the pool should have been renewed, and could not be yet.
-    renewal_owed: AtomicBool,
+type Work<DB> = Arc<dyn Fn(&mut <DB as Dialect>::Connection) -> Result<Erased> + Send + Sync>;
+
+/// The way to one database.
+pub struct Link<DB: Driver> {
+    pool: Arc<Pool<DB>>,
+    /// `None` if nobody else uses the connections.
+    baseline: Option<Baseline>,
+    gate: WriteGate,
 }
 
-impl<DB: Dialect> Link<DB> {
+impl<DB: Driver> Link<DB> {
     /// Connects once straight away, so that a wrong URL fails now and with its own message.
     pub(crate) fn open(url: &str, settings: ConnectionSettings) -> Result<Arc<Self>> {
         settings.check()?;
-        let first = DB::connect(url, settings.connect_wait::<DB>())?;
-        Ok(Self::new(Pool::own(url, &settings, Some(first)), settings))
+        let first = DB::connect(url, connect_wait::<DB>(&settings))?;
+        let (pool, url) = (Pool::own(url, settings, Some(first)), url.to_owned());
+        Self::learning(pool, move |conn| DB::baseline_behind_pooler(conn, &url))
     }
 
     pub(crate) fn on_pool(
@@ -37,124 +39,146 @@ impl<DB: Dialect> Link<DB> {
         settings: ConnectionSettings,
     ) -> Result<Arc<Self>> {
         settings.check()?;
-        let link = Self::new(Pool::Borrowed(pool), settings);
-        link.session()?;
-        Ok(link)
+        Self::learning(Pool::borrowed(pool, settings), |conn| {
+            DB::check_baseline(conn)?;
+            DB::baseline(conn).map(Some)
+        })
+    }
+
+    fn learning(
+        pool: Arc<Pool<DB>>,
+        baseline: impl Fn(&mut DB::Connection) -> Result<Option<Baseline>> + Send + Sync + 'static,
+    ) -> Result<Arc<Self>> {
+        let link = Self { pool, baseline: None, gate: WriteGate::default() };
+        Ok(Arc::new(Self { baseline: link.read(baseline)?, ..link }))
     }
 
     /// A link for the change log, which a busy pool must not hold up. It has a connection of its
     /// own unless the pool is the application's.
     pub(crate) fn aside(&self, statement_timeout: Duration) -> Arc<Self> {
-        let statement_timeout = statement_timeout.min(self.settings.statement_timeout);
-        let settings = ConnectionSettings { pool_size: 1, statement_timeout, ..self.settings };
-        let pool = match &self.pool {
-            Pool::Own { url, .. } => Pool::own(url, &settings, None),
-            Pool::Borrowed(pool) => Pool::Borrowed(pool.clone()),
-        };
-        Self::new(pool, settings)
-    }
-
-    fn new(pool: Pool<DB>, settings: ConnectionSettings) -> Arc<Self> {
-        Arc::new(Self {
-            pool,
-            settings,
-            gate: WriteGate::default(),
-            watchdog: Watchdog::default(),
-            renewal_owed: false.into(),
-        })
+        let (pool, baseline) = (self.pool.aside(statement_timeout), self.baseline.clone());
+        Arc::new(Self { pool, baseline, gate: WriteGate::default() })
     }
 
     pub(crate) fn pool_size(&self) -> u32 {
         self.pool.size()
     }
 
-    /// Runs work that is safe to repeat: it runs again if its connection turns out to be dead.
+    /// Whether a connection can be had without waiting for the application to give one back.
+    pub(crate) fn has_spare(&self) -> bool {
+        self.pool.has_spare()
+    }
+
+    /// Runs work that changes nothing. It runs again if its connection turns out to be dead.
     pub(crate) fn read<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
-    ) -> Result<T> {
-        self.start(work).map(|(_, value)| value)
-    }
-
-    /// Takes a connection and begins a transaction on it, with one of the dialect's statements.
-    pub(crate) fn begin(self: &Arc<Self>, statement: &str) -> Result<Session<DB>> {
-        let begin = DB::begin_limited(statement, self.settings.statement_timeout);
-        let run = move |conn: &mut DB::Connection| {
-            AnsiTransactionManager::begin_transaction_sql(conn, &begin).map_err(statement_failed)
-        };
-        self.start(run).map(|(session, ())| session)
-    }
-
-    /// Like [`Link::read`], and keeps the connection for more.
-    pub(crate) fn start<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
-    ) -> Result<(Session<DB>, T)> {
-        let work = Arc::new(work);
-        let mut tried = false;
-        loop {
-            let (mut session, work) = (self.session()?, work.clone());
-            match session.run(move |conn| work(conn)) {
-                Err(error) if error.kind() == ErrorKind::Unavailable && !tried => tried = true,
-                outcome => return outcome.map(|value| (session, value)),
-            }
-        }
-    }
-
-    fn session(self: &Arc<Self>) -> Result<Session<DB>> {
-        if self.renewal_owed.swap(false, Relaxed) {
-            self.renew();
-        }
-        let conn = match self.pool {
-            Pool::Own { .. } => self.pool.checkout(&self.settings)?,
-            // The application's pool may test the connection, and so wait on the database.
-            Pool::Borrowed(_) => {
-                let link = self.clone();
-                let limit = self.settings.connection_timeout.saturating_mul(2);
-                self.limited(limit, move || link.pool.checkout(&link.settings))??
-            }
-        };
-        Ok(Session::new(self.clone(), conn))
-    }
-
-    pub(super) fn limited<T: Send + 'static>(
         &self,
-        limit: Duration,
-        call: impl FnOnce() -> T + Send + 'static,
+        work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        if DB::EMBEDDED { Ok(call()) } else { self.watchdog.run(limit, call) }
+        recover(self.repeatable(false, Arc::new(move |conn| erase(work(conn)))))
     }
 
-    /// Opens new connections in place of the pool's, unless many calls are still stuck on old ones:
-    /// those may be waiting for a lock, and more would only use up the server's connections.
-    pub(super) fn renew(&self) {
-        let allowed = self.watchdog.may_add_more(2 * self.settings.pool_size.max(10) as usize);
-        self.renewal_owed.store(!allowed, Relaxed);
-        if allowed {
-            self.pool.renew(&self.settings);
-        }
+    /// The same for work that writes, and is safe to repeat.
+    pub(crate) fn write<T: Send + 'static>(
+        &self,
+        work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
+    ) -> Result<T> {
+        recover(self.repeatable(true, Arc::new(move |conn| erase(work(conn)))))
     }
-}
 
-impl ConnectionSettings {
-    fn check(&self) -> Result<()> {
-        const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
-        let sane = |wait: Duration| !wait.is_zero() && wait <= YEAR;
-        let problem = if !(1..=10_000).contains(&self.pool_size) {
-            "pool_size must be between 1 and 10,000"
-        } else if !sane(self.connection_timeout) {
-            "connection_timeout must be above zero and at most a year"
-        } else if !sane(self.statement_timeout) {
-            "statement_timeout must be above zero and at most a year"
-        } else {
-            return Ok(());
+    /// Takes a connection and begins a transaction on it.
+    pub(crate) fn begin(&self, will_write: bool) -> Result<Session<DB>> {
+        let script = self.begin_script(will_write);
+        retried(|| {
+            let (mut session, script) = (self.session(will_write)?, script.clone());
+            session.run(move |conn| begin::<DB>(conn, &script))?;
+            Ok(session)
+        })
+    }
+
+    /// Waits for the turn to write, where the database takes one writer at a time.
+    pub(super) fn turn(&self, limit: Option<Duration>) -> Result<Option<Turn>> {
+        self.pool.check_process()?;
+        let limit = limit.unwrap_or(self.pool.settings().statement_timeout);
+        DB::EMBEDDED.then(|| self.gate.wait(limit)).transpose()
+    }
+
+    pub(super) fn owns_pool(&self) -> bool {
+        self.pool.is_own()
+    }
+
+    fn repeatable(&self, will_write: bool, work: Work<DB>) -> Result<Erased> {
+        retried(|| {
+            let (mut session, work) = (self.session(will_write)?, work.clone());
+            if session.may_prepare() || session.is_in_transaction() {
+                return Ok(session.run(move |conn| work(conn))?);
+            }
+            // The baseline holds only inside a transaction.
+            let script = self.begin_script(will_write);
+            Ok(session.run(move |conn| {
+                begin::<DB>(conn, &script)?;
+                let outcome = work(conn);
+                let end = if will_write && outcome.is_ok() { DB::commit } else { DB::rollback };
+                let ended = end(conn).map_err(statement_failed);
+                outcome.and_then(|value| ended.map(|()| value))
+            })?)
+        })
+    }
+
+    fn begin_script(&self, will_write: bool) -> String {
+        let baseline = match &self.baseline {
+            Some(Baseline::Transaction(script)) => Some(&**script),
+            _ => None,
         };
-        Err(Error::new(ErrorKind::Configuration, problem))
+        let begin = if will_write { DB::BEGIN_WRITE } else { DB::BEGIN_READ };
+        DB::begin_script(begin, baseline, self.pool.settings().statement_timeout)
+    }
+
+    fn session(&self, will_write: bool) -> Result<Session<DB>, Failure> {
+        let baseline = self.baseline.as_ref();
+        let mut session =
+            Session::open(&self.pool, baseline, will_write).map_err(Failure::Final)?;
+        if let Some(Baseline::Session(script)) = baseline {
+            session.enter(script)?;
+        }
+        Ok(session)
     }
 }
 
-impl<DB: Dialect> std::fmt::Debug for Link<DB> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct(DB::NAME).field("settings", &self.settings).finish_non_exhaustive()
+enum Failure {
+    /// No connection could be had, so another try would only wait as long again.
+    Final(Error),
+    OnConnection(Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::OnConnection(error)
+    }
+}
+
+fn retried<T>(attempt: impl Fn() -> Result<T, Failure>) -> Result<T> {
+    let outcome = match attempt() {
+        Err(Failure::OnConnection(error)) if error.kind() == ErrorKind::Unavailable => attempt(),
+        outcome => outcome,
+    };
+    outcome.map_err(|(Failure::Final(error) | Failure::OnConnection(error))| error)
+}
+
+/// A script that fails midway leaves its transaction open, so that connection is given up.
+fn begin<DB: Driver>(conn: &mut DB::Connection, script: &str) -> Result<()> {
+    AnsiTransactionManager::begin_transaction_sql(conn, script).map_err(|cause| {
+        let is_refused = matches!(cause, diesel::result::Error::DatabaseError(..)) && !DB::EMBEDDED;
+        match statement_failed(cause) {
+            error if is_refused && error.kind() == ErrorKind::Persistence => {
+                Error::with_cause(ErrorKind::Unavailable, "cannot begin a transaction", error)
+            }
+            error => error,
+        }
+    })
+}
+
+impl<DB: Driver> fmt::Debug for Link<DB> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct(DB::NAME).field("settings", self.pool.settings()).finish_non_exhaustive()
     }
 }

@@ -1,24 +1,46 @@
 //! Where connections come from: a pool that Daytank opened, or the application's.
 
 use std::ops::DerefMut;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::r2d2::{self, ConnectionManager, ManageConnection, R2D2Connection};
+use diesel::connection::{AnsiTransactionManager, TransactionManager};
+use diesel::r2d2::{self, ConnectionManager, ManageConnection, PooledConnection, R2D2Connection};
 use parking_lot::Mutex;
+use scheduled_thread_pool::{OnPoolDropBehavior, ScheduledThreadPool};
 
-use super::ConnectionSettings;
+use super::driver::Driver;
+use super::settings::ConnectionSettings;
+use super::watchdog::Watchdog;
 use crate::dialect::Dialect;
 use crate::errors::statement_failed;
 
 /// A connection that goes back to its pool when dropped.
-pub(crate) type Checkout<DB> = Box<dyn DerefMut<Target = <DB as Dialect>::Connection> + Send>;
+pub(super) type Checkout<DB> = Box<dyn DerefMut<Target = <DB as Dialect>::Connection> + Send>;
 
-pub(crate) enum Pool<DB: Dialect> {
-    Own { url: String, pool: Mutex<r2d2::Pool<Opener<DB>>> },
-    Borrowed(r2d2::Pool<ConnectionManager<DB::Connection>>),
+type ApplicationPool<DB> = r2d2::Pool<ConnectionManager<<DB as Dialect>::Connection>>;
+
+/// Connections, and the limits on waiting for them.
+pub(super) struct Pool<DB: Driver> {
+    source: Source<DB>,
+    settings: ConnectionSettings,
+    watchdog: Watchdog,
+    /// Whether the pool should have been renewed, and could not be yet.
+    renewal_owed: AtomicBool,
+    /// How many writes have found their connection read-only.
+    refusals: AtomicU64,
+    /// The process that opened it. A child of `fork` has its sockets, and none of its threads.
+    process: u32,
 }
 
-pub(crate) struct Opener<DB: Dialect> {
+enum Source<DB: Driver> {
+    Own { url: String, pool: Mutex<r2d2::Pool<Opener<DB>>> },
+    Borrowed(ApplicationPool<DB>),
+}
+
+struct Opener<DB: Driver> {
     url: String,
     settings: ConnectionSettings,
     /// The connection that proved the URL good, which saves making another.
@@ -28,58 +50,190 @@ pub(crate) struct Opener<DB: Dialect> {
 /// Marks a connection of the application's pool that has been made ready.
 struct Adopted;
 
-impl<DB: Dialect> Pool<DB> {
-    pub(crate) fn own(
+/// Marks one that was found writable after this many refusals.
+#[derive(PartialEq)]
+struct Writable(u64);
+
+impl<DB: Driver> Pool<DB> {
+    pub(super) fn own(
         url: &str,
-        settings: &ConnectionSettings,
+        settings: ConnectionSettings,
         first: Option<DB::Connection>,
-    ) -> Self {
-        Self::Own { url: url.to_owned(), pool: Mutex::new(build(url, settings, first)) }
+    ) -> Arc<Self> {
+        let pool = Mutex::new(build(url, &settings, first));
+        Self::new(Source::Own { url: url.to_owned(), pool }, settings)
     }
 
-    pub(crate) fn size(&self) -> u32 {
-        match self {
-            Self::Own { pool, .. } => pool.lock().max_size(),
-            Self::Borrowed(pool) => pool.max_size(),
+    pub(super) fn borrowed(pool: ApplicationPool<DB>, settings: ConnectionSettings) -> Arc<Self> {
+        Self::new(Source::Borrowed(pool), settings)
+    }
+
+    /// One connection more to the same database, unless the pool is the application's.
+    pub(super) fn aside(&self, statement_timeout: Duration) -> Arc<Self> {
+        let statement_timeout = statement_timeout.min(self.settings.statement_timeout);
+        let settings = ConnectionSettings { pool_size: 1, statement_timeout, ..self.settings };
+        match &self.source {
+            Source::Own { url, .. } => Self::own(url, settings, None),
+            Source::Borrowed(pool) => Self::borrowed(pool.clone(), settings),
         }
     }
 
-    pub(crate) fn checkout(&self, settings: &ConnectionSettings) -> Result<Checkout<DB>> {
-        match self {
-            Self::Own { pool, .. } => {
+    fn new(source: Source<DB>, settings: ConnectionSettings) -> Arc<Self> {
+        Arc::new(Self {
+            source,
+            settings,
+            watchdog: Watchdog::default(),
+            renewal_owed: false.into(),
+            refusals: 0.into(),
+            process: std::process::id(),
+        })
+    }
+
+    pub(super) fn settings(&self) -> &ConnectionSettings {
+        &self.settings
+    }
+
+    pub(super) fn is_own(&self) -> bool {
+        matches!(self.source, Source::Own { .. })
+    }
+
+    pub(super) fn size(&self) -> u32 {
+        match &self.source {
+            Source::Own { .. } => self.settings.pool_size,
+            Source::Borrowed(pool) => pool.max_size(),
+        }
+    }
+
+    /// Whether a connection can be had without waiting for the application to give one back.
+    pub(super) fn has_spare(&self) -> bool {
+        let Source::Borrowed(pool) = &self.source else { return true };
+        let state = pool.state();
+        state.idle_connections > 0 || state.connections < pool.max_size()
+    }
+
+    pub(super) fn check_process(&self) -> Result<()> {
+        if self.process == std::process::id() {
+            return Ok(());
+        }
+        let message = "this Daytank was opened before a fork: open another in the child process";
+        Err(Error::new(ErrorKind::Configuration, message))
+    }
+
+    pub(super) fn checkout(self: &Arc<Self>, will_write: bool) -> Result<Checkout<DB>> {
+        self.check_process()?;
+        if self.renewal_owed.swap(false, Relaxed) {
+            self.renew();
+        }
+        match &self.source {
+            Source::Own { pool, .. } => {
                 let pool = pool.lock().clone();
-                Ok(Box::new(take(&pool, settings)?))
+                Ok(Box::new(take(&pool, &self.settings)?))
             }
-            Self::Borrowed(pool) => {
-                let mut conn = take(pool, settings)?;
-                if r2d2::PooledConnection::extensions(&conn).get::<Adopted>().is_none() {
-                    DB::adopt(&mut conn, pool.max_size(), settings.statement_timeout)?;
-                    r2d2::PooledConnection::extensions_mut(&mut conn).insert(Adopted);
-                }
-                Ok(Box::new(conn))
+            // The application's pool may test the connection, and so wait on the database.
+            Source::Borrowed(pool) => {
+                let (me, pool) = (self.clone(), pool.clone());
+                let limit = self.settings.connection_timeout.saturating_mul(2);
+                self.limited(limit, move || me.borrow(&pool, will_write))?
             }
         }
+    }
+
+    /// After a refused write, each connection that is still read-only is closed before a write gets
+    /// to it. If the whole pool has been gone through, the database itself is read-only.
+    fn borrow(&self, pool: &ApplicationPool<DB>, will_write: bool) -> Result<Checkout<DB>> {
+        let (refusals, mut closed) = (self.refusals.load(Relaxed), 0);
+        loop {
+            let mut conn = take(pool, &self.settings)?;
+            if PooledConnection::extensions(&conn).get::<Adopted>().is_none() {
+                DB::adopt(&mut conn, pool.max_size(), self.settings.statement_timeout)?;
+                PooledConnection::extensions_mut(&mut conn).insert(Adopted);
+            }
+            let checked = PooledConnection::extensions(&conn).get() == Some(&Writable(refusals));
+            if !will_write || refusals == 0 || checked || closed == pool.max_size() {
+                return Ok(Box::new(conn));
+            }
+            if DB::is_read_only(&mut conn).is_ok_and(|read_only| !read_only) {
+                PooledConnection::extensions_mut(&mut conn).insert(Writable(refusals));
+                return Ok(Box::new(conn));
+            }
+            condemn::<DB>(&mut conn);
+            closed += 1;
+        }
+    }
+
+    pub(super) fn limited<T: Send + 'static>(
+        &self,
+        limit: Duration,
+        call: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        self.check_process()?;
+        if DB::EMBEDDED { Ok(call()) } else { self.watchdog.run(limit, call) }
+    }
+
+    /// Notes that a connection was read-only. The others may be too, and stay so after a failover.
+    pub(super) fn note_refusal(&self) {
+        self.refusals.fetch_add(1, Relaxed);
+        self.renew();
     }
 
     /// Starts again with new connections. When one has died or fallen silent the rest usually have
     /// too, and a silent one would hold its place in the pool for good.
-    pub(crate) fn renew(&self, settings: &ConnectionSettings) {
-        if let Self::Own { url, pool } = self {
-            let fresh = build(url, settings, None);
+    ///
+    /// That is put off while many calls are still stuck on old ones: those may be waiting for a
+    /// lock, and more would only use up the server's connections.
+    pub(super) fn renew(&self) {
+        let Source::Own { url, pool } = &self.source else { return };
+        if self.check_process().is_err() {
+            return;
+        }
+        let allowed = self.watchdog.may_add_more(2 * self.settings.pool_size.max(10) as usize);
+        self.renewal_owed.store(!allowed, Relaxed);
+        if allowed {
+            let fresh = build(url, &self.settings, None);
             let _old = std::mem::replace(&mut *pool.lock(), fresh);
         }
     }
 }
 
-fn build<DB: Dialect>(
+/// Closing a connection in a child of `fork` would close it for the parent too.
+impl<DB: Driver> Drop for Pool<DB> {
+    fn drop(&mut self) {
+        if self.process != std::process::id() {
+            match &mut self.source {
+                Source::Own { pool, .. } => std::mem::forget(pool.get_mut().clone()),
+                Source::Borrowed(pool) => std::mem::forget(pool.clone()),
+            }
+            std::mem::forget(std::mem::take(&mut self.watchdog));
+        }
+    }
+}
+
+/// Has the pool close a connection when it comes back.
+pub(super) fn condemn<DB: Driver>(conn: &mut DB::Connection) {
+    AnsiTransactionManager::transaction_manager_status_mut(conn).set_in_error();
+}
+
+/// The wait that a new connection is set up with: for a lock if embedded, else for the server.
+pub(super) fn connect_wait<DB: Driver>(settings: &ConnectionSettings) -> Duration {
+    if DB::EMBEDDED { settings.statement_timeout } else { settings.connection_timeout }
+}
+
+fn build<DB: Driver>(
     url: &str,
     settings: &ConnectionSettings,
     first: Option<DB::Connection>,
 ) -> r2d2::Pool<Opener<DB>> {
+    // r2d2's own threads would outlive the pool, waiting for its next round of housekeeping.
+    let threads = ScheduledThreadPool::builder()
+        .num_threads(settings.pool_size.min(3) as usize)
+        .thread_name_pattern("daytank-pool-{}")
+        .on_drop_behavior(OnPoolDropBehavior::DiscardPendingScheduled)
+        .build();
     r2d2::Pool::builder()
         .max_size(settings.pool_size)
         .min_idle(Some(0))
         .connection_timeout(settings.connection_timeout)
+        .thread_pool(Arc::new(threads))
         // A dead connection is found by its first statement, which is then tried on a new one.
         .test_on_check_out(false)
         .error_handler(Box::new(r2d2::NopErrorHandler))
@@ -93,7 +247,7 @@ fn build<DB: Dialect>(
 fn take<M: ManageConnection>(
     pool: &r2d2::Pool<M>,
     settings: &ConnectionSettings,
-) -> Result<r2d2::PooledConnection<M>> {
+) -> Result<PooledConnection<M>> {
     let wait = settings.connection_timeout.min(pool.connection_timeout());
     pool.get_timeout(wait).map_err(|cause| {
         let size = pool.max_size();
@@ -106,13 +260,13 @@ fn take<M: ManageConnection>(
     })
 }
 
-impl<DB: Dialect> ManageConnection for Opener<DB> {
+impl<DB: Driver> ManageConnection for Opener<DB> {
     type Connection = DB::Connection;
     type Error = Error;
 
     fn connect(&self) -> Result<DB::Connection> {
         let first = self.first.lock().take();
-        first.map_or_else(|| DB::connect(&self.url, self.settings.connect_wait::<DB>()), Ok)
+        first.map_or_else(|| DB::connect(&self.url, connect_wait::<DB>(&self.settings)), Ok)
     }
 
     fn is_valid(&self, conn: &mut DB::Connection) -> Result<()> {
@@ -121,12 +275,5 @@ impl<DB: Dialect> ManageConnection for Opener<DB> {
 
     fn has_broken(&self, conn: &mut DB::Connection) -> bool {
         std::thread::panicking() || conn.is_broken()
-    }
-}
-
-impl ConnectionSettings {
-    /// The wait that a new connection is set up with: for a lock if embedded, else for the server.
-    pub(super) fn connect_wait<DB: Dialect>(&self) -> std::time::Duration {
-        if DB::EMBEDDED { self.statement_timeout } else { self.connection_timeout }
     }
 }

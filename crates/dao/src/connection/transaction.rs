@@ -1,66 +1,55 @@
 use std::any::Any;
 use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::thread::ThreadId;
+use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result, SourceTransaction};
 use diesel::connection::{AnsiTransactionManager as Manager, TransactionManager};
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
-use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
 
-use super::Link;
+use super::driver::Driver;
+use super::gate::Turn;
+use super::link::Link;
 use super::session::Session;
-use crate::database::PoolConnection;
-use crate::dialect::Dialect;
 use crate::errors::statement_failed;
 use crate::sql::run_script;
 
-/// Queues this process's writers for a database that takes one at a time. SQLite's own waiting is
-/// a series of sleeps, which is slow and lets a writer starve.
-#[derive(Default)]
-pub(super) struct WriteGate {
-    turn: Arc<Mutex<()>>,
-    /// The thread that last got the turn, until it gives it up.
-    holder: Mutex<Option<ThreadId>>,
-}
-
 /// A write transaction. Dropping it rolls it back.
-pub(crate) struct Transaction<DB: Dialect> {
+pub(crate) struct Transaction<DB: Driver> {
+    link: Arc<Link<DB>>,
     session: Session<DB>,
     open: bool,
     /// Whether the user has had the connection, and so may have swallowed a failure.
     lent: bool,
-    _turn: Option<ArcMutexGuard<RawMutex, ()>>,
+    _turn: Option<Turn>,
 }
 
-/// The Diesel connection of a transaction that this crate began, for the user's own statements.
-pub fn connection_of<C: PoolConnection>(transaction: &mut dyn SourceTransaction) -> Result<&mut C> {
-    let transaction = Transaction::<C::Dialect>::from_any(transaction)?;
-    transaction.lent = true;
-    let conn = transaction.session.lend()?;
-    C::Dialect::lend(conn);
-    Ok(conn)
-}
-
-impl<DB: Dialect> Transaction<DB> {
+impl<DB: Driver> Transaction<DB> {
     pub(crate) fn begin(link: &Arc<Link<DB>>) -> Result<Self> {
-        let turn = DB::EMBEDDED.then(|| link.gate.wait(link.settings.statement_timeout));
-        let _turn = turn.transpose()?;
-        let session = link.begin(DB::BEGIN_WRITE)?;
-        *link.gate.holder.lock() = Some(std::thread::current().id());
-        Ok(Self { session, open: true, lent: false, _turn })
+        Self::begin_in(link, link.turn(None)?)
     }
 
     /// Begins on a link that was set aside from `main`, for a write that its full pool must not hold up.
     pub(crate) fn begin_aside(main: &Link<DB>, aside: &Arc<Link<DB>>) -> Result<Self> {
         // A turn keeps this process's other writers from starving this one. But whoever has the turn
         // may be waiting for the pool, so after a while SQLite's own lock has to do.
-        let turn = DB::EMBEDDED.then(|| main.gate.wait(std::time::Duration::from_millis(250)));
-        let _turn = match turn.transpose() {
-            Err(error) if error.kind() == ErrorKind::Timeout => None,
-            turn => turn?,
-        };
-        Ok(Self { session: aside.begin(DB::BEGIN_WRITE)?, open: true, lent: false, _turn })
+        match main.turn(Some(Duration::from_millis(250))) {
+            Err(error) if error.kind() == ErrorKind::Timeout => Self::begin_in(aside, None),
+            turn => Self::begin_in(aside, turn?),
+        }
+    }
+
+    fn begin_in(link: &Arc<Link<DB>>, _turn: Option<Turn>) -> Result<Self> {
+        Ok(Self { link: link.clone(), session: link.begin(true)?, open: true, lent: false, _turn })
+    }
+
+    /// The connection, for the user's own statements.
+    pub(crate) fn lend(&mut self) -> Result<&mut DB::Connection> {
+        self.lent = true;
+        self.session.keep_settings()?;
+        let conn = self.session.lend()?;
+        DB::lend(conn);
+        Ok(conn)
     }
 
     pub(crate) fn from_any(transaction: &mut dyn SourceTransaction) -> Result<&mut Self> {
@@ -71,7 +60,7 @@ impl<DB: Dialect> Transaction<DB> {
     }
 
     pub(crate) fn is_on(&self, link: &Arc<Link<DB>>) -> bool {
-        Arc::ptr_eq(&self.session.link, link)
+        Arc::ptr_eq(&self.link, link)
     }
 
     pub(crate) fn run<T: Send + 'static>(
@@ -108,30 +97,16 @@ impl<DB: Dialect> Transaction<DB> {
 }
 
 /// Runs work that changes the schema, as one transaction where the database allows that.
-pub(crate) fn change_schema<DB: Dialect>(
+pub(crate) fn change_schema<DB: Driver>(
     link: &Arc<Link<DB>>,
     work: impl Fn(&mut DB::Connection) -> Result<()> + Send + Sync + 'static,
 ) -> Result<()> {
     if !DB::SYNTAX.transactional_ddl {
-        return link.read(work);
+        return link.write(work);
     }
     let mut transaction = Transaction::begin(link)?;
     transaction.run(work)?;
     transaction.finish()
-}
-
-impl WriteGate {
-    fn wait(&self, limit: std::time::Duration) -> Result<ArcMutexGuard<RawMutex, ()>> {
-        if *self.holder.lock() == Some(std::thread::current().id()) {
-            let message = "this thread has a transaction open, and SQLite takes one writer at a \
-                           time: write through that transaction";
-            return Err(Error::new(ErrorKind::InvalidArgument, message));
-        }
-        self.turn.try_lock_arc_for(limit).ok_or_else(|| {
-            let message = format!("another transaction held the write lock for {limit:?}");
-            Error::new(ErrorKind::Timeout, message)
-        })
-    }
 }
 
 /// Whether the server answered the commit, with a no.
@@ -141,7 +116,7 @@ fn is_refusal(error: &DieselError) -> bool {
         if !matches!(kind, ClosedConnection | UnableToSendCommand))
 }
 
-impl<DB: Dialect> SourceTransaction for Transaction<DB> {
+impl<DB: Driver> SourceTransaction for Transaction<DB> {
     fn commit(self: Box<Self>) -> Result<()> {
         self.finish()
     }
@@ -156,9 +131,8 @@ impl<DB: Dialect> SourceTransaction for Transaction<DB> {
     }
 }
 
-impl<DB: Dialect> Drop for Transaction<DB> {
+impl<DB: Driver> Drop for Transaction<DB> {
     fn drop(&mut self) {
-        *self.session.link.gate.holder.lock() = None;
         if self.lent
             && let Ok(conn) = self.session.lend()
         {
@@ -166,6 +140,12 @@ impl<DB: Dialect> Drop for Transaction<DB> {
         }
         // A connection that is still in a transaction is closed by its pool, which rolls back too.
         if self.open && !std::thread::panicking() {
+            // If one of the user's statements failed, it may be as a stale plan, which always will.
+            let keeps_plans = DB::SYNTAX.plans_go_stale && self.link.owns_pool();
+            if self.lent && keeps_plans && self.run(|conn| run_script(conn, "SELECT 1")).is_err() {
+                let _ = self.run(|conn| DB::rollback(conn).map_err(statement_failed));
+                return self.session.close();
+            }
             let _ = self.run(|conn| DB::rollback(conn).map_err(statement_failed));
         }
     }

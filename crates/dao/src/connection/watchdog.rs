@@ -45,6 +45,12 @@ impl Watchdog {
         Ok(outcome.unwrap_or_else(|panic| resume_unwind(panic)))
     }
 
+    /// Ends the helper threads that have nothing to do.
+    #[cfg(feature = "mariadb")]
+    pub(crate) fn dismiss_idle(&self) {
+        self.idle.lock().clear();
+    }
+
     /// Whether fewer than `most` calls are stuck. One that has been for long is written off, since a
     /// silent connection may never end.
     pub(crate) fn may_add_more(&self, most: usize) -> bool {

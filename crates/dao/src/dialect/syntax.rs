@@ -11,10 +11,8 @@ pub struct Syntax {
     pub(crate) null_safe_equals: &'static str,
     /// Ends an `INSERT` that names no column.
     pub(crate) default_values: &'static str,
-    /// Creates the table of version floors.
-    pub(crate) create_versions: &'static str,
-    /// Ends an `INSERT` into that table, so that it raises a floor that is there.
-    pub(crate) raise_version: &'static str,
+    /// Ends a `SELECT` that locks its rows.
+    pub(crate) for_update: &'static str,
     /// Whether a boolean column can hold any integer.
     pub(crate) integer_booleans: bool,
     /// Whether columns' names ignore case.
@@ -27,6 +25,10 @@ pub struct Syntax {
     pub(crate) update_returns: bool,
     /// Whether a table or a trigger can be created inside a transaction.
     pub(crate) transactional_ddl: bool,
+    /// Whether a prepared statement fails for good once a column that it returns has been altered.
+    pub(crate) plans_go_stale: bool,
+    /// Whether Diesel reads the bytes of a result as whatever type it is asked for.
+    pub(crate) untyped_results: bool,
 }
 
 impl Syntax {
@@ -35,15 +37,14 @@ impl Syntax {
         bytes: "BYTEA",
         null_safe_equals: "IS NOT DISTINCT FROM",
         default_values: "DEFAULT VALUES",
-        create_versions: "CREATE TABLE IF NOT EXISTS __daytank_versions_v1 \
-            (table_name TEXT PRIMARY KEY, first_version BIGINT NOT NULL);",
-        raise_version: "ON CONFLICT (table_name) DO UPDATE SET first_version = excluded.first_version \
-            WHERE __daytank_versions_v1.first_version < excluded.first_version",
+        for_update: "",
         integer_booleans: false,
         case_blind_columns: false,
         searches_tuples: true,
         lists_tuples_in_subquery: true,
         update_returns: true,
         transactional_ddl: true,
+        plans_go_stale: false,
+        untyped_results: false,
     };
 }

@@ -3,11 +3,9 @@ use diesel::MariadbConnection as Conn;
 use diesel::mariadb::Mariadb;
 
 use super::names::Name;
-use crate::dialect::Dialect;
-use crate::errors::schema_error;
-use crate::sql::Sql;
-use crate::table::facts::{ColumnFacts, TableFacts};
-use crate::table::shape::Kind;
+use crate::catalog::{Catalog, ColumnFacts, TableFacts};
+use crate::dialect::{Dialect, Kind};
+use crate::sql::{Sql, Words};
 
 /// The one collation under which text compares as it does in Rust.
 const EXACT: &str = "utf8mb4_nopad_bin";
@@ -19,6 +17,8 @@ pub(super) struct Table {
     pub(super) defined_at: Option<i64>,
     /// What InnoDB calls it, in lower case.
     pub(super) file: String,
+    /// The expression of each column that is computed when it is read.
+    pub(super) expressions: Vec<String>,
 }
 
 /// A table of the connection's own database has a bare name for its identity, so that trigger SQL
@@ -26,7 +26,8 @@ pub(super) struct Table {
 pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
     let Some(asked) = Name::parse(table) else { return Ok(None) };
     let sql = Sql::new(
-        "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), table_name, engine, \
+        "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), table_name, \
+           IF(table_type = 'SEQUENCE', NULL, engine), \
            CAST(unix_timestamp(create_time) AS SIGNED), \
            concat(CAST(CONVERT(table_schema USING filename) AS BINARY), '/', \
              CAST(CONVERT(table_name USING filename) AS BINARY)) \
@@ -39,39 +40,92 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
     };
     let name = Name { schema, table: name };
     let identity = name.to_string();
-    if let Some(engine) = engine.as_ref().filter(|engine| *engine != "InnoDB") {
-        return Err(schema_error(format!(
+    let other_engine = engine.as_ref().filter(|engine| *engine != "InnoDB");
+    let refusal = other_engine.map(|engine| {
+        format!(
             "the table {identity} has the engine {engine}, and Daytank relies on InnoDB's \
              transactions: ALTER TABLE {identity} ENGINE = InnoDB"
-        )));
-    }
+        )
+    });
+    let what = match (&engine, other_engine, &name.schema) {
+        (None, ..) => Some("is a view or a sequence".to_owned()),
+        (_, Some(engine), _) => Some(format!("has the engine {engine}")),
+        (_, _, schema) => schema.as_ref().map(|_| "is in another database".to_owned()),
+    };
     let sql = Sql::new(
-        "SELECT column_name, column_type, is_nullable = 'YES', column_key = 'PRI' \
+        "SELECT column_name, column_type, is_nullable = 'YES', column_key = 'PRI', \
+           is_generated = 'ALWAYS', IF(extra LIKE '%VIRTUAL%', generation_expression, NULL) \
          FROM information_schema.columns",
     );
-    let columns = name.filter(sql).text(" ORDER BY ordinal_position").load(conn)?;
-    let column = |(name, type_name, nullable, primary): (_, _, i64, i64)| ColumnFacts {
+    type Described = (String, String, i64, i64, i64, Option<String>);
+    let columns: Vec<Described> = name.filter(sql).text(" ORDER BY ordinal_position").load(conn)?;
+    let expressions = columns.iter().filter_map(|column| column.5.clone()).collect();
+    let column = |(name, type_name, nullable, primary, generated, _): Described| ColumnFacts {
         name,
         type_name,
         nullable: nullable == 1,
         primary: primary == 1,
         stand_in: None,
-        generated: false,
+        generated: generated == 1,
     };
     let facts = TableFacts {
+        unwatchable: what.map(|what| format!("{identity} {what}")),
+        target: identity.clone(),
         identity,
-        watchable: engine.is_some() && name.schema.is_none(),
         name: name.table,
+        refusal,
+        defers_key: false,
         columns: columns.into_iter().map(column).collect(),
     };
-    Ok(Some(Table { facts, defined_at, file: file.to_ascii_lowercase() }))
+    Ok(Some(Table { facts, defined_at, file: file.to_ascii_lowercase(), expressions }))
 }
 
-pub(super) fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
-    let Some(name) = Name::parse(table) else { return Ok(None) };
-    let sql =
-        name.filter(Sql::new("SELECT CAST(table_rows AS SIGNED) FROM information_schema.tables"));
-    Ok(sql.first::<(Option<i64>,)>(conn)?.and_then(|(rows,)| rows?.try_into().ok()))
+/// What in some SQL can give another answer with no write, of all that is built in.
+pub(super) fn moving_part(words: &Words) -> Option<&'static str> {
+    const KEYWORDS: [&str; 13] = [
+        "current_date",
+        "current_time",
+        "current_timestamp",
+        "localtime",
+        "localtimestamp",
+        "utc_date",
+        "utc_time",
+        "utc_timestamp",
+        "sysdate",
+        "nextval",
+        "currval",
+        "previous",
+        "system_time",
+    ];
+    const FUNCTIONS: [&str; 20] = [
+        "now",
+        "curdate",
+        "curtime",
+        "rand",
+        "random_bytes",
+        "uuid",
+        "uuid_short",
+        "uuid_v4",
+        "uuid_v7",
+        "sys_guid",
+        "connection_id",
+        "last_insert_id",
+        "found_rows",
+        "row_count",
+        "lastval",
+        "get_lock",
+        "is_free_lock",
+        "is_used_lock",
+        "load_file",
+        "encrypt",
+    ];
+    let called = words.iter().filter(|word| word.is_call()).find_map(|word| {
+        word.among(&FUNCTIONS)
+            .or(word.among(&["unix_timestamp"]).filter(|_| word.argument_count() == 0))
+    });
+    let variable =
+        || words.sql().split('\'').step_by(2).any(|sql| sql.contains('@')).then_some("a variable");
+    called.or_else(|| words.keyword(&KEYWORDS)).or_else(variable)
 }
 
 /// A column's type without its length and options.
@@ -96,33 +150,60 @@ pub(super) fn kind_of(column: &ColumnFacts) -> Kind {
     }
 }
 
-/// Diesel converts between kinds of number without a word, and would drop a fraction.
-pub(super) fn holds(column: &ColumnFacts, kind: Kind) -> bool {
-    match (kind, kind_of(column)) {
-        (Kind::Other, _)
-        | (Kind::SmallInt | Kind::Integer | Kind::Bool | Kind::Numeric, Kind::BigInt)
-        | (Kind::Json | Kind::Binary | Kind::Uuid, Kind::Text) => true,
-        (kind, actual) => kind == actual,
+impl Catalog for Mariadb {
+    fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
+        Ok(describe(conn, table)?.map(|table| table.facts))
     }
-}
 
-pub(super) fn compares_oddly(
-    conn: &mut Conn,
-    table: &TableFacts,
-    column: &ColumnFacts,
-    kind: Kind,
-) -> Result<Option<String>> {
-    let base = base_type(column);
-    let reason = match (base, kind) {
-        (_, Kind::Json) => "1 equals 1.0 in JSON",
-        // A Rust enum or `Uuid` has one spelling for each value.
-        ("enum", Kind::Other) | ("uuid", Kind::Uuid) => return Ok(None),
-        ("uuid" | "inet4" | "inet6", _) => "one value can be spelt in several ways",
-        ("enum" | "set", _) => "a member also equals its number: map it to a Rust enum",
-        _ if kind_of(column) == Kind::Text => return inexact_text(conn, table, column),
-        _ => return Ok(None),
-    };
-    Ok(Some(reason.to_owned()))
+    /// The catalog hides a table from a user with no rights on it, who must not take it for missing.
+    fn has_table(conn: &mut Conn, name: &str) -> Result<bool> {
+        let sql = Sql::<Self>::new("SELECT 1 FROM information_schema.tables ")
+            .text("WHERE table_schema = database() AND table_name = ");
+        if sql.bind(name).first::<(i64,)>(conn)?.is_some() {
+            return Ok(true);
+        }
+        let probe = Sql::<Self>::new(format!("SELECT 1 FROM {name} LIMIT 0")).unprepared();
+        match probe.first::<(i64,)>(conn) {
+            Err(error) if error.to_string().contains("command denied") => Err(error),
+            outcome => Ok(outcome.is_ok()),
+        }
+    }
+
+    /// Diesel converts between kinds of number without a word, and would drop a fraction.
+    fn holds(column: &ColumnFacts, kind: Kind) -> bool {
+        match (kind, kind_of(column)) {
+            (Kind::Other, _)
+            | (Kind::SmallInt | Kind::Integer | Kind::Bool | Kind::Numeric, Kind::BigInt)
+            | (Kind::Json | Kind::Binary | Kind::Uuid, Kind::Text) => true,
+            (kind, actual) => kind == actual,
+        }
+    }
+
+    fn compares_oddly(
+        conn: &mut Conn,
+        table: &TableFacts,
+        column: &ColumnFacts,
+        kind: Kind,
+    ) -> Result<Option<String>> {
+        let base = base_type(column);
+        let reason = match (base, kind) {
+            (_, Kind::Json) => "1 equals 1.0 in JSON",
+            // A Rust enum or `Uuid` has one spelling for each value.
+            ("enum", Kind::Other) | ("uuid", Kind::Uuid) => return Ok(None),
+            ("uuid" | "inet4" | "inet6", _) => "one value can be spelt in several ways",
+            ("enum" | "set", _) => "a member also equals its number: map it to a Rust enum",
+            _ if kind_of(column) == Kind::Text => return inexact_text(conn, table, column),
+            _ => return Ok(None),
+        };
+        Ok(Some(reason.to_owned()))
+    }
+
+    fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
+        let Some(name) = Name::parse(table) else { return Ok(None) };
+        let sql = name
+            .filter(Sql::new("SELECT CAST(table_rows AS SIGNED) FROM information_schema.tables"));
+        Ok(sql.first::<(Option<i64>,)>(conn)?.and_then(|(rows,)| rows?.try_into().ok()))
+    }
 }
 
 /// Why a text column's comparisons are not exact, with the statement that makes them so.

@@ -2,18 +2,112 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
+use diesel::connection::CacheSize;
 use diesel::mariadb::Mariadb;
-use diesel::{Connection, ConnectionError, MariadbConnection as Conn};
+use diesel::{Connection, ConnectionError, MariadbConnection as Conn, QueryResult};
 
-use crate::connection::Watchdog;
+use super::transaction;
+use crate::connection::{Baseline, Driver, Watchdog};
+use crate::dialect::Dialect;
 use crate::errors::without_password;
-use crate::sql::Sql;
+use crate::sql::{Sql, is_in_transaction};
 
 /// How many attempts to connect may be stuck on silent peers, each holding a thread.
 const MOST_STUCK: usize = 256;
 
+/// The session's variables that can change an answer, and whether each is text.
+const VARIABLES: [(&str, bool); 14] = [
+    ("character_set_client", true),
+    ("collation_connection", true),
+    ("character_set_results", true),
+    ("time_zone", true),
+    ("sql_mode", true),
+    ("lc_time_names", true),
+    ("tx_isolation", true),
+    ("system_versioning_asof", true),
+    ("autocommit", false),
+    ("foreign_key_checks", false),
+    ("default_week_format", false),
+    ("sql_select_limit", false),
+    ("group_concat_max_len", false),
+    ("div_precision_increment", false),
+];
+
+impl Driver for Mariadb {
+    const EMBEDDED: bool = false;
+    // Under the default, REPEATABLE READ, a conflict would read back the row as it used to be.
+    const BEGIN_WRITE: &'static str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
+    const BEGIN_READ: &'static str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY";
+
+    fn connect(url: &str, timeout: Duration) -> Result<Conn> {
+        connect(url, timeout)
+    }
+
+    /// The answer is in bytes and has a limit, so that the very settings cannot spoil it. A statement
+    /// that was kept would name the database that it was prepared in.
+    fn baseline(conn: &mut Conn) -> Result<Baseline> {
+        let setting = |(name, is_text): (&str, bool)| match is_text {
+            true => format!(
+                "'{name} = ', IF(@@{name} <=> 'DEFAULT', 'DEFAULT', quote(CONVERT(@@{name} USING utf8mb4)))"
+            ),
+            false => format!("'{name} = ', @@{name}"),
+        };
+        let sql = Sql::<Mariadb>::new(format!(
+            "SELECT @@in_transaction, CAST(current_role() AS BINARY), CAST(database() AS BINARY), \
+             CAST(CONVERT(concat({}, ', timestamp = ', \
+               IF(abs(timestampdiff(SECOND, now(), sysdate())) > 1, @@timestamp, 'DEFAULT')) USING utf8mb4) AS BINARY) LIMIT 1",
+            VARIABLES.map(setting).join(", ', ', ")
+        ));
+        let (is_open, role, database, settings): (i64, Option<String>, Option<String>, String) =
+            sql.unprepared().first(conn)?.unwrap_or_default();
+        if is_open == 1 && !is_in_transaction::<Self>(conn) {
+            return Err(Error::new(
+                ErrorKind::Unavailable,
+                "a connection was left in a transaction",
+            ));
+        }
+        let role = role.map_or("NONE".to_owned(), |role| Self::quote(&role));
+        let database =
+            database.map(|name| format!("USE {}; ", Self::quote(&name))).unwrap_or_default();
+        Ok(Baseline::Session(format!(
+            "SET NAMES utf8mb4; SET ROLE {role}; {database}SET {settings}"
+        )))
+    }
+
+    fn check_baseline(conn: &mut Conn) -> Result<()> {
+        check(conn)
+    }
+
+    /// A connection to a replica stays there when the name that it was made by moves on.
+    fn is_read_only(conn: &mut Conn) -> Result<bool> {
+        let sql =
+            Sql::<Mariadb>::new("SELECT @@tx_read_only OR @@read_only NOT IN ('0', 'OFF') LIMIT 1");
+        Ok(sql.unprepared().first(conn)? == Some((1_i64,)))
+    }
+
+    fn begin_script(begin: &str, _baseline: Option<&str>, limit: Duration) -> String {
+        transaction::begin(begin, limit)
+    }
+
+    fn commit(conn: &mut Conn) -> QueryResult<()> {
+        transaction::commit(conn)
+    }
+
+    fn rollback(conn: &mut Conn) -> QueryResult<()> {
+        transaction::rollback(conn)
+    }
+
+    fn lend(conn: &mut Conn) {
+        conn.set_prepared_statement_cache_size(CacheSize::Disabled);
+    }
+
+    fn run_ddl(conn: &mut Conn, script: &str) -> Result<()> {
+        transaction::run_ddl(conn, script)
+    }
+}
+
 /// Diesel gives the driver no time limit for connecting, so that too runs on a helper thread.
-pub(super) fn connect(url: &str, timeout: Duration) -> Result<Conn> {
+fn connect(url: &str, timeout: Duration) -> Result<Conn> {
     static WATCHDOG: LazyLock<Watchdog> = LazyLock::new(Watchdog::default);
     let failed =
         |cause| Error::with_cause(ErrorKind::Unavailable, "cannot connect to MariaDB", cause);
@@ -39,7 +133,9 @@ pub(super) fn connect(url: &str, timeout: Duration) -> Result<Conn> {
         isolation.unprepared().execute(&mut conn)?;
         check(&mut conn).map(|()| conn)
     };
-    WATCHDOG.run(timeout, attempt).map_err(|silence| failed(silence.to_string()))?
+    let outcome = WATCHDOG.run(timeout, attempt);
+    WATCHDOG.dismiss_idle();
+    outcome.map_err(|silence| failed(silence.to_string()))?
 }
 
 /// Diesel passes over any other option, even one that asks for TLS.
@@ -56,7 +152,7 @@ fn check_options(url: &str) -> Result<()> {
 }
 
 /// Refuses a connection on which a lone statement would not read exactly what is committed.
-pub(super) fn check(conn: &mut Conn) -> Result<()> {
+fn check(conn: &mut Conn) -> Result<()> {
     let sql = Sql::<Mariadb>::new(
         "SELECT version() LIKE '%MariaDB%', database() IS NOT NULL, @@autocommit, \
          /*M! @@tx_isolation <> 'READ-UNCOMMITTED' AND */ 1",

@@ -12,11 +12,12 @@ use diesel::mariadb::Mariadb;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::catalog::{self, Table};
+use super::definitions::Trigger;
 use super::names::Name;
-use super::triggers::Trigger;
-use crate::change_log::{TRIGGER_PREFIX, Topic};
+use crate::catalog::Catalog;
+use crate::change_log::{CHANGES, LOG, TRIGGER_PREFIX, Topic, marked};
 use crate::errors::schema_error;
-use crate::sql::Sql;
+use crate::sql::{Sql, Words};
 
 /// Reads each table's part of the catalog once.
 #[derive(Default)]
@@ -27,12 +28,24 @@ pub(super) struct Coverage {
     /// The topic's table, and then each that a cascade into it can start from.
     tables: Vec<Rc<Inspected>>,
     pub(super) needed: Vec<Trigger>,
+    /// Why its rows can change in a way that no trigger would log.
+    pub(super) blind_spot: Option<String>,
 }
+
+/// The log's tables, as far as they could hide its rows.
+pub(super) struct LogTables {
+    /// What InnoDB calls the table of changes, if that is one of its tables.
+    file: Option<String>,
+    triggers: Vec<Installed>,
+}
+
+/// A trigger's name, when it was made, and its body.
+type Installed = (String, Option<String>, String);
 
 struct Inspected {
     table: Table,
-    /// The name of each of Daytank's triggers, and when it was made.
-    triggers: Vec<(String, Option<String>)>,
+    /// Daytank's triggers.
+    triggers: Vec<Installed>,
     cascades: Vec<Cascade>,
 }
 
@@ -46,12 +59,30 @@ struct Cascade {
 
 impl Inspector {
     pub(super) fn coverage(&mut self, conn: &mut Conn, topic: &Topic) -> Result<Coverage> {
-        let own = self.inspect(conn, &topic.table, &topic.table)?;
-        let mut needed = Trigger::on_rows(&own.table.facts, &topic.key)?;
+        let own = self.inspect(conn, &topic.table)?.ok_or_else(|| topic.missing_table())?;
+        let (name, mut needed) = (&topic.table, Vec::new());
+        let mut blind_spot = own.table.facts.unwatchable.clone();
+        if blind_spot.is_none() {
+            needed = Trigger::on_rows(&own.table.facts, &topic.key)?;
+            let mut moving = own
+                .table
+                .expressions
+                .iter()
+                .map(|text| catalog::moving_part(&Words::of_text(text)));
+            blind_spot =
+                moving.find_map(|word| Some(format!("a virtual column of {name} uses {}", word?)));
+        }
         let (mut tables, mut next) = (vec![own], 0);
         while let Some(child) = tables.get(next).cloned() {
             for cascade in &child.cascades {
-                let parent = self.inspect(conn, &cascade.parent, &topic.table)?;
+                let parent = self.inspect(conn, &cascade.parent)?;
+                let Some(parent) = parent.filter(|it| it.table.facts.unwatchable.is_none()) else {
+                    blind_spot = Some(format!(
+                        "{} cascades into {name}, and is in another database or hidden from this user",
+                        cascade.parent
+                    ));
+                    continue;
+                };
                 let facts = &parent.table.facts;
                 needed.extend(cascade.on_delete.then(|| Trigger::on_parent_delete(facts)));
                 if let Some(columns) = &cascade.on_update {
@@ -65,38 +96,69 @@ impl Inspector {
         }
         needed.sort();
         needed.dedup();
-        Ok(Coverage { tables, needed })
+        Ok(Coverage { tables, needed, blind_spot })
     }
 
-    fn inspect(&mut self, conn: &mut Conn, identity: &str, watched: &str) -> Result<Rc<Inspected>> {
+    fn inspect(&mut self, conn: &mut Conn, identity: &str) -> Result<Option<Rc<Inspected>>> {
         if let Some(known) = self.0.get(identity) {
-            return Ok(known.clone());
+            return Ok(Some(known.clone()));
         }
-        let refuse = |what: &str| {
-            let subject = if identity == watched {
-                "it".into()
-            } else {
-                format!("{identity}, which cascades into it,")
-            };
-            schema_error(format!("{watched} cannot be watched: {subject} {what}"))
-        };
-        let table = catalog::describe(conn, identity)?;
-        let table = table.ok_or_else(|| refuse("does not exist, or this user cannot see it"))?;
-        if !table.facts.watchable {
-            return Err(refuse("is no plain table of the database that the URL names"));
+        let Some(table) = catalog::describe(conn, identity)? else { return Ok(None) };
+        let mut inspected = Inspected { table, triggers: Vec::new(), cascades: Vec::new() };
+        if inspected.table.facts.unwatchable.is_none() {
+            inspected.triggers = triggers(conn, &inspected.table.facts.name)?;
+            inspected.triggers.retain(|(name, ..)| name.starts_with(TRIGGER_PREFIX));
+            inspected.cascades = cascades(conn, &inspected.table.facts.name)?;
         }
-        let sql = Sql::<Mariadb>::new(
-            "SELECT trigger_name, CAST(created AS CHAR) FROM information_schema.triggers \
-             WHERE event_object_schema = database() AND event_object_table = ",
-        );
-        let mut triggers: Vec<(String, _)> = sql.bind(&*table.facts.name).load(conn)?;
-        triggers.retain(|(name, _)| name.starts_with(TRIGGER_PREFIX));
-        triggers.sort();
-        let cascades = cascades(conn, &table.facts.name)?;
-        let inspected = Rc::new(Inspected { table, triggers, cascades });
-        self.0.insert(identity.to_owned(), inspected.clone());
-        Ok(inspected)
+        Ok(Some(self.0.entry(identity.to_owned()).or_insert(Rc::new(inspected)).clone()))
     }
+}
+
+impl LogTables {
+    pub(super) fn read(conn: &mut Conn) -> Result<Self> {
+        let table = catalog::describe(conn, CHANGES)?.filter(|it| it.facts.unwatchable.is_none());
+        Ok(Self { file: table.map(|table| table.file), triggers: triggers(conn, CHANGES)? })
+    }
+
+    /// What InnoDB calls the table of changes, unless something may hide its rows.
+    pub(super) fn file(&self) -> Option<&str> {
+        self.file.as_deref().filter(|_| self.strangers().next().is_none())
+    }
+
+    /// Whether the trigger that notes deletes is there, for a user who may see it.
+    pub(super) fn notes_deletes(&self) -> bool {
+        self.triggers.len() > self.strangers().count()
+    }
+
+    /// Whether both tables are there, and sound, with the state's row.
+    pub(super) fn is_whole(&self, conn: &mut Conn) -> Result<bool> {
+        let state = Sql::<Mariadb>::new(format!("SELECT 1 FROM {LOG} LIMIT 1"));
+        Ok(self.file().is_some()
+            && Mariadb::has_table(conn, LOG)?
+            && state.first::<(i64,)>(conn)?.is_some())
+    }
+
+    /// The triggers on it that are not Daytank's, and can alter a row on its way in.
+    pub(super) fn strangers(&self) -> impl Iterator<Item = &str> {
+        self.triggers.iter().map(|(name, ..)| &**name).filter(|name| !name.starts_with(CHANGES))
+    }
+
+    pub(super) fn fingerprint(&self, files: &[(String, i64)]) -> String {
+        let id = files.iter().find(|(file, _)| Some(file) == self.file.as_ref());
+        format!("{id:?} {:?}", self.triggers)
+    }
+}
+
+/// Daytank's triggers on a table, and any other that runs before an insert.
+fn triggers(conn: &mut Conn, table: &str) -> Result<Vec<Installed>> {
+    let sql = Sql::<Mariadb>::new(
+        "SELECT trigger_name, CAST(created AS CHAR), action_statement FROM information_schema.triggers \
+         WHERE event_object_schema = database() AND (left(trigger_name, 10) = '__daytank_' \
+           OR action_timing = 'BEFORE' AND event_manipulation = 'INSERT') AND event_object_table = ",
+    );
+    let mut triggers: Vec<Installed> = sql.bind(table).load(conn)?;
+    triggers.sort();
+    Ok(triggers)
 }
 
 impl Coverage {
@@ -108,21 +170,56 @@ impl Coverage {
     /// The names of the triggers that these tables have for `watch`.
     pub(super) fn installed<'a>(&'a self, watch: &'a str) -> impl Iterator<Item = &'a str> {
         let triggers = self.tables.iter().flat_map(|table| &table.triggers);
-        triggers.map(|(name, _)| &**name).filter(move |name| name.starts_with(watch))
+        triggers.map(|(name, ..)| &**name).filter(move |name| name.starts_with(watch))
+    }
+
+    /// Whether the table can have triggers at all.
+    pub(super) fn takes_triggers(&self) -> bool {
+        !self.needed.is_empty()
+    }
+
+    /// The second in which one of its tables was last defined.
+    pub(super) fn defined_at(&self) -> Option<i64> {
+        self.tables.iter().filter_map(|table| table.table.defined_at).max()
+    }
+
+    /// The expressions of its virtual columns.
+    pub(super) fn expressions(&self) -> &[String] {
+        &self.tables[0].table.expressions
+    }
+
+    /// The columns whose values are logged under `watch`.
+    pub(super) fn values(&self, watch: &str) -> Vec<String> {
+        let own = self.tables[0].triggers.iter().filter(|(name, ..)| name.starts_with(watch));
+        own.into_iter().find_map(|(.., body)| marked("values", body)).unwrap_or_default()
+    }
+
+    /// Whether `watch` has the triggers that it needs to log these values, and no others.
+    pub(super) fn is_exactly(&self, watch: &str, values: &[String]) -> bool {
+        let has = |trigger: &Trigger| {
+            let (wanted, text) = (trigger.name(watch), trigger.body(watch, values));
+            let mut all = self.tables.iter().flat_map(|table| &table.triggers);
+            all.any(|(name, _, body)| {
+                *name == wanted && body.split_whitespace().eq(text.split_whitespace())
+            })
+        };
+        self.needed.iter().all(has) && self.installed(watch).count() == self.needed.len()
     }
 
     /// The name under which the topic's changes are logged, if all of them are.
     pub(super) fn watch(&self, topic: &Topic) -> Option<String> {
         let (prefix, length) = (topic.trigger_prefix(), topic.watch().len());
-        let names = self.tables[0].triggers.iter().filter(|(name, _)| name.starts_with(&prefix));
+        let names = self.tables[0].triggers.iter().filter(|(name, ..)| name.starts_with(&prefix));
         let is_whole = |watch: &&str| {
             self.needed.iter().all(|trigger| {
                 let on = self.tables.iter().filter(|table| table.table.facts.name == trigger.table);
                 let mut names = on.flat_map(|table| &table.triggers);
-                names.any(|(name, _)| trigger.is_served_by(name, watch, topic.key.is_empty()))
+                names.any(|(name, _, body)| {
+                    trigger.is_served_by((name, body), watch, topic.key.is_empty())
+                })
             })
         };
-        names.filter_map(|(name, _)| name.get(..length)).find(is_whole).map(str::to_owned)
+        names.filter_map(|(name, ..)| name.get(..length)).find(is_whole).map(str::to_owned)
     }
 
     /// Hashes what a cursor takes for granted, so that it differs once any of that has changed.
@@ -140,7 +237,8 @@ impl Coverage {
             text += &format!(" {:?} {:?}", column.name, column.type_name);
         }
         for table in &self.tables {
-            let triggers = table.triggers.iter().filter(|(name, _)| name.starts_with(watch));
+            let triggers = table.triggers.iter().filter(|(name, ..)| name.starts_with(watch));
+            let triggers = triggers.map(|(name, created, _)| (name, created));
             text += &format!(" {:?} {:?}", Vec::from_iter(triggers), table.cascades);
         }
         for parent in &self.tables[1..] {

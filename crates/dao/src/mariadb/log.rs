@@ -2,19 +2,20 @@
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
-use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result, Subscription};
+use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result};
 use diesel::MariadbConnection as Conn;
 use diesel::mariadb::Mariadb;
 
-use super::coverage::{self, Inspector};
-use super::position::{Position, sealed_head};
-use super::state::{EPOCH, Server, State};
-use super::triggers::decode;
-use crate::change_log::{CHANGES, LOG, Topic};
+use super::coverage::{self, Inspector, LogTables};
+use super::definitions::{BEFORE_VALUES, decode};
+use super::position::{Position, Witness, sealed_head};
+use super::state::{self, EPOCH, Server, State};
+use crate::catalog::ColumnFacts;
+use crate::change_log::{CHANGES, LOG, LogDialect, Topic, blind};
 use crate::errors::schema_error;
 use crate::sql::Sql;
-use crate::table::facts::ColumnFacts;
 
 /// A reader that is more steps behind than this starts over, which is then the quicker way.
 const MOST_STEPS: usize = 4;
@@ -23,139 +24,224 @@ const MOST_STEPS: usize = 4;
 const MOST_KEYS: usize = 30_000;
 
 struct Place {
-    source: Source,
+    fingerprint: u64,
+    /// The server's run, which a cursor of version 1 has in its fingerprint.
+    run: Option<i64>,
+    witness: Option<Witness>,
     epoch: i64,
     position: Position,
+    watch: String,
 }
 
 /// Where a topic's changes come from.
-#[derive(PartialEq)]
 struct Source {
     fingerprint: u64,
+    /// The fingerprint that a cursor of version 1 has.
+    old_fingerprint: u64,
     watch: String,
+    blind_spot: Option<String>,
+    defined_at: Option<i64>,
 }
 
 /// Where a reader has got to, and the names that were logged under on the way.
 type Progress = Option<(Position, BTreeSet<String>)>;
 
-pub(super) fn poll(conn: &mut Conn, subscriptions: &[Subscription]) -> Result<Vec<FeedStatus>> {
-    let server = Server::read(conn)?;
-    if server.is_clustered {
-        let reason =
-            "a Galera node cannot be watched, since each node numbers the log in its own way";
-        let broken = FeedStatus::Broken(Error::new(ErrorKind::Configuration, reason));
-        return Ok(vec![broken; subscriptions.len()]);
-    }
-    let head = sealed_head(conn, server.tick)?;
-    let sources = sources(conn, subscriptions, &server)?;
-    let mut progress = HashMap::new();
-    let mut places = Vec::new();
-    for (subscription, source) in subscriptions.iter().zip(&sources) {
-        let place = subscription.cursor.as_ref().and_then(Place::parse).filter(|place| {
-            source.as_ref().is_ok_and(|source| *source == place.source)
-                && place.position.head <= server.tick
-        });
-        if let Some(Entry::Vacant(slot)) =
-            place.as_ref().map(|at| progress.entry(at.position.clone()))
-        {
-            let reached = advance(conn, slot.key(), head)?;
-            slot.insert(reached);
+impl LogDialect for Mariadb {
+    type Memory = ();
+
+    fn poll(
+        conn: &mut Conn,
+        (): &mut (),
+        subscriptions: &[(Topic, Option<Cursor>)],
+    ) -> Result<Vec<FeedStatus>> {
+        let server = Server::read(conn)?;
+        if server.is_clustered {
+            let reason =
+                "a Galera node cannot be watched, since each node numbers the log in its own way";
+            let broken = FeedStatus::Broken(Error::new(ErrorKind::Configuration, reason));
+            return Ok(vec![broken; subscriptions.len()]);
         }
-        places.push(place);
+        let head = sealed_head(conn, server.tick)?;
+        let sources = settled_sources(conn, subscriptions, &server)?;
+        let (mut progress, mut places) = (HashMap::new(), Vec::new());
+        for ((_, cursor), source) in subscriptions.iter().zip(&sources) {
+            let mut place = cursor.as_ref().and_then(Place::parse);
+            place.take_if(|place| !source.as_ref().is_ok_and(|source| place.is_of(source)));
+            if let Some(from) = &place {
+                if !from.holds_in(conn, &server)? {
+                    place = None;
+                } else if let Entry::Vacant(slot) = progress.entry(from.position.clone()) {
+                    slot.insert(advance(conn, &from.position, head)?);
+                }
+            }
+            places.push(place);
+        }
+
+        // Read after the log, this tells of any row that was deleted before it could be seen.
+        let Some(state) = State::read(conn, &server)? else {
+            let broken = |(topic, _): &(Topic, _)| FeedStatus::Broken(topic.lacks_triggers());
+            return Ok(subscriptions.iter().map(broken).collect());
+        };
+        let (mut fresh, mut witnesses, mut statuses) = (None, HashMap::new(), Vec::new());
+        for (place, source) in places.into_iter().zip(sources) {
+            let Source { fingerprint, watch, blind_spot, .. } = match source {
+                Ok(source) => source,
+                Err(status) => {
+                    statuses.push(status);
+                    continue;
+                }
+            };
+            let place =
+                place.filter(|at| at.epoch == state.epoch && at.position.floor() >= state.pruned);
+            let reached =
+                place.as_ref().and_then(|at| Some((at, progress.get(&at.position)?.as_ref()?)));
+            let (status, position, witness): (fn(_) -> _, _, _) = match reached {
+                Some((from, (to, watches))) => {
+                    let witness = match witnesses.entry(from.position.clone()) {
+                        _ if watches.is_empty() => from.witness,
+                        Entry::Occupied(known) => *known.get(),
+                        Entry::Vacant(slot) => {
+                            *slot.insert(to.witness(conn, from.position.floor())?)
+                        }
+                    };
+                    let has_news = watches.contains(&watch);
+                    (
+                        if has_news { FeedStatus::Changed } else { FeedStatus::Unchanged },
+                        to.clone(),
+                        witness,
+                    )
+                }
+                None => {
+                    let (position, witness) = match fresh.take() {
+                        Some(known) => known,
+                        None => {
+                            let position = state.catch_up(conn, &server, head)?;
+                            (position.clone(), position.witness(conn, 0)?)
+                        }
+                    };
+                    fresh = Some((position.clone(), witness));
+                    (FeedStatus::Restarted, position, witness)
+                }
+            };
+            let (run, epoch) = (Some(server.run), state.epoch);
+            let logged =
+                status(Place { fingerprint, run, witness, epoch, position, watch }.cursor());
+            statuses.push(
+                blind_spot
+                    .into_iter()
+                    .fold(logged, |it, why| FeedStatus::Incomplete(Box::new(it), why)),
+            );
+        }
+        Ok(statuses)
     }
 
-    // Read after the log, this tells of any row that was deleted before it could be seen.
-    let Some(state) = State::read(conn, &server)? else {
-        return Ok(subscriptions
-            .iter()
-            .map(|each| Topic::parse(&each.topic).unwatched())
-            .collect());
-    };
-    let (epoch, mut fresh, mut statuses) = (state.epoch, None, Vec::new());
-    for (place, source) in places.into_iter().zip(sources) {
-        let intact = place.filter(|at| at.epoch == epoch && at.position.floor() >= state.pruned);
-        statuses.push(match (source, intact.and_then(|at| progress.get(&at.position)?.as_ref())) {
-            (Err(problem), _) => FeedStatus::Broken(problem),
-            (Ok(source), Some((position, watches))) => {
-                let changed = watches.contains(&source.watch);
-                let cursor = Place { source, epoch, position: position.clone() }.cursor();
-                if changed { FeedStatus::Changed(cursor) } else { FeedStatus::Unchanged(cursor) }
-            }
-            (Ok(source), None) => {
-                let position = fresh.map_or_else(|| state.catch_up(conn, &server, head), Ok)?;
-                fresh = Some(position.clone());
-                FeedStatus::Restarted(Place { source, epoch, position }.cursor())
-            }
-        });
-    }
-    Ok(statuses)
-}
-
-pub(super) fn changed_keys(
-    key: &[ColumnFacts],
-    (from, to): (&Cursor, &Cursor),
-    limit: i64,
-) -> Option<Sql<Mariadb>> {
-    let (from, to) = (Place::parse(from)?, Place::parse(to)?);
-    if from.source != to.source {
-        return None;
-    }
-    let parts: Vec<_> = key.iter().enumerate().map(|(at, column)| decode(at, column)).collect();
-    let news = from.position.news(&to.position);
-    let logged = |sql: Sql<Mariadb>| {
-        sql.text(&format!("FROM {CHANGES} WHERE {news} AND watch = ")).bind(&*from.source.watch)
-    };
-    let too_many = |sql: Sql<Mariadb>| {
-        logged(sql.text("(SELECT id ")).text(&format!(" LIMIT 1 OFFSET {MOST_KEYS})"))
-    };
-    let sql = too_many(Sql::new(format!(
-        "SELECT {} FROM (SELECT NULL AS row_key FROM DUAL WHERE NOT EXISTS \
+    fn changed_keys(
+        key: &[ColumnFacts],
+        (from, to): (&Cursor, &Cursor),
+        limit: i64,
+    ) -> Option<Sql<Mariadb>> {
+        let (from, to) = (Place::parse(from)?, Place::parse(to)?);
+        if from.watch != to.watch {
+            return None;
+        }
+        let parts: Vec<_> = key.iter().enumerate().map(|(at, column)| decode(at, column)).collect();
+        let news = from.position.news(&to.position);
+        let logged = |sql: Sql<Mariadb>| {
+            sql.text(&format!("FROM {CHANGES} WHERE {news} AND watch = ")).bind(&*from.watch)
+        };
+        let too_many = |sql: Sql<Mariadb>| {
+            logged(sql.text("(SELECT id ")).text(&format!(" LIMIT 1 OFFSET {MOST_KEYS})"))
+        };
+        let sql = too_many(Sql::new(format!(
+            "SELECT {} FROM (SELECT NULL AS row_key FROM DUAL WHERE NOT EXISTS \
            (SELECT 1 FROM {LOG} WHERE {EPOCH} = {} AND pruned <= {}) OR ",
-        parts.join(", "),
-        from.epoch,
-        from.position.floor(),
-    )));
-    let sql = logged(sql.text(" IS NOT NULL UNION ALL (SELECT DISTINCT row_key ")).text(" AND ");
-    Some(too_many(sql).text(&format!(" IS NULL LIMIT {limit})) AS changed")).unprepared())
+            parts.join(", "),
+            from.epoch,
+            from.position.floor(),
+        )));
+        let sql = logged(sql.text(&format!(" IS NOT NULL UNION ALL (SELECT DISTINCT substring_index(row_key, '{BEFORE_VALUES}', 1) "))).text(" AND ");
+        Some(too_many(sql).text(&format!(" IS NULL LIMIT {limit})) AS changed")).unprepared())
+    }
+
+    fn prune(conn: &mut Conn) -> Result<bool> {
+        state::prune(conn)
+    }
 }
 
-/// Each subscription's source, or why it has none.
+/// A table's definition is dated to the second, and a column that is dropped and added again shows in
+/// nothing else. So no cursor is given out until that second is over.
+fn settled_sources(
+    conn: &mut Conn,
+    subscriptions: &[(Topic, Option<Cursor>)],
+    server: &Server,
+) -> Result<Vec<Result<Source, FeedStatus>>> {
+    let mut now_ms = server.now_ms;
+    for _ in 0..3 {
+        let found = sources(conn, subscriptions, server)?;
+        // A file's time can lag behind the clock by a tick of the kernel's.
+        let ends =
+            found.iter().flatten().filter_map(|source| Some(source.defined_at? * 1000 + 1020));
+        // A date that is far ahead was written before the clock was set back.
+        let Some(wait) = ends.map(|end| end - now_ms).filter(|wait| (1..3000).contains(wait)).max()
+        else {
+            return Ok(found);
+        };
+        std::thread::sleep(Duration::from_millis(wait.min(1020) as u64));
+        now_ms = Server::read(conn)?.now_ms;
+    }
+    Err(Error::new(ErrorKind::Timeout, "a watched table keeps being altered"))
+}
+
+/// Each subscription's source, or how it stands without one.
 fn sources(
     conn: &mut Conn,
-    subscriptions: &[Subscription],
+    subscriptions: &[(Topic, Option<Cursor>)],
     server: &Server,
-) -> Result<Vec<Result<Source>>> {
-    let (mut inspector, mut covered) = (Inspector::default(), Vec::new());
-    for subscription in subscriptions {
-        let topic = Topic::parse(&subscription.topic);
-        let found = finding(inspector.coverage(conn, &topic))?;
-        covered.push(found.and_then(|coverage| {
-            let watch = coverage.watch(&topic).ok_or_else(|| {
-                schema_error(format!(
-                    "{}. Seeing them takes the TRIGGER privilege",
-                    topic.lacks_triggers()
-                ))
+) -> Result<Vec<Result<Source, FeedStatus>>> {
+    let (mut inspector, log, mut covered) =
+        (Inspector::default(), LogTables::read(conn)?, Vec::new());
+    for (topic, _) in subscriptions {
+        covered.push(finding(inspector.coverage(conn, topic))?.and_then(|coverage| {
+            if let Some(reason) = coverage.blind_spot.clone().filter(|_| !coverage.takes_triggers())
+            {
+                return Err(blind(reason));
+            }
+            let watch = log.file().and_then(|_| coverage.watch(topic)).ok_or_else(|| {
+                let message =
+                    format!("{}. Seeing them takes the TRIGGER privilege", topic.lacks_triggers());
+                FeedStatus::Broken(schema_error(message))
             })?;
             Ok((coverage, watch))
         }));
     }
-    let tables: BTreeSet<_> =
+    let mut tables: BTreeSet<_> =
         covered.iter().flatten().map(|(coverage, _)| coverage.file()).collect();
+    tables.extend(log.file().filter(|_| !tables.is_empty()));
     let files = finding(coverage::files(conn, &Vec::from_iter(tables)))?;
-    let server = format!("{} {}", server.run, server.replicated);
     let source = |(coverage, watch): (coverage::Coverage, String)| {
-        let fingerprint =
-            coverage.fingerprint(&watch, files.as_ref().map_err(Error::clone)?, &server);
-        Ok(Source { fingerprint: fingerprint.ok_or_else(coverage::without_process)?, watch })
+        let files = files.as_ref().map_err(FeedStatus::clone)?;
+        let fingerprint = |context: String| {
+            let found = coverage.fingerprint(&watch, files, &context);
+            found.ok_or_else(|| FeedStatus::Broken(coverage::without_process()))
+        };
+        let Server { run, place, replicated, .. } = server;
+        let (log, expressions) = (log.fingerprint(files), coverage.expressions());
+        Ok(Source {
+            fingerprint: fingerprint(format!("{place} {replicated} {log} {expressions:?}"))?,
+            old_fingerprint: fingerprint(format!("{run} {replicated}"))?,
+            blind_spot: coverage.blind_spot.clone(),
+            defined_at: coverage.defined_at(),
+            watch,
+        })
     };
     Ok(covered.into_iter().map(|found| found.and_then(source)).collect())
 }
 
 /// Sets an error that says what is wrong with a table apart from one that says a statement failed.
-fn finding<T>(outcome: Result<T>) -> Result<Result<T>> {
+fn finding<T>(outcome: Result<T>) -> Result<Result<T, FeedStatus>> {
     match outcome {
         Err(error) if error.kind() != ErrorKind::Schema => Err(error),
-        outcome => Ok(outcome),
+        outcome => Ok(outcome.map_err(FeedStatus::Broken)),
     }
 }
 
@@ -173,19 +259,45 @@ fn advance(conn: &mut Conn, from: &Position, head: i64) -> Result<Progress> {
 }
 
 impl Place {
+    fn is_of(&self, source: &Source) -> bool {
+        let fingerprint =
+            if self.run.is_some() { source.fingerprint } else { source.old_fingerprint };
+        self.fingerprint == fingerprint && self.watch == source.watch
+    }
+
+    /// Whether this run of the server has every commit that the reader saw, and numbers its own higher.
+    fn holds_in(&self, conn: &mut Conn, server: &Server) -> Result<bool> {
+        if self.run.is_none_or(|run| run == server.run) {
+            return Ok(self.position.head <= server.tick);
+        }
+        let witness = self.witness.filter(|_| self.position.is_settled_below(server.first_tick));
+        witness.map_or(Ok(false), |witness| witness.holds(conn))
+    }
+
     fn cursor(&self) -> Cursor {
-        let Self { source: Source { fingerprint, watch }, epoch, position } = self;
-        Cursor::new(format!("mariadb1 {fingerprint} {epoch} {position} {watch}"))
+        let Self { fingerprint, epoch, position, watch, .. } = self;
+        let witness = self.witness.map_or("-".to_owned(), |witness| witness.to_string());
+        let run = self.run.unwrap_or_default();
+        Cursor::new(format!("mariadb2 {fingerprint} {epoch} {position} {watch} {run} {witness}"))
     }
 
     fn parse(cursor: &Cursor) -> Option<Self> {
-        let mut words = cursor.as_str().strip_prefix("mariadb1 ")?.splitn(4, ' ');
-        let (fingerprint, epoch) = (words.next()?.parse().ok()?, words.next()?.parse().ok()?);
-        let position = Position::parse(words.next()?)?;
+        let words: Vec<_> = cursor.as_str().split(' ').collect();
+        let [version, fingerprint, epoch, position, watch, rest @ ..] = &words[..] else {
+            return None;
+        };
+        let (run, witness) = match (*version, rest) {
+            ("mariadb1", []) => (None, None),
+            ("mariadb2", [run, witness]) => (Some(run.parse().ok()?), Witness::parse(witness)),
+            _ => return None,
+        };
         Some(Self {
-            source: Source { fingerprint, watch: words.next()?.to_owned() },
-            epoch,
-            position,
+            fingerprint: fingerprint.parse().ok()?,
+            run,
+            witness,
+            epoch: epoch.parse().ok()?,
+            position: Position::parse(position)?,
+            watch: (*watch).to_owned(),
         })
     }
 }

@@ -25,6 +25,8 @@ use crate::sql::Sql;
 /// Draws the next tick. The top byte is the server's id, which would not fit a signed number.
 pub(super) const TICK: &str = "CAST(uuid_short() & 0xFFFFFFFFFFFFFF AS SIGNED)";
 pub(super) const SLACK: i64 = 256;
+/// A span longer than this is not counted, and its reader starts over after a restart.
+const WITNESS_ROWS: i64 = 10_000;
 /// How many rows one step reads at most.
 const STEP_ROWS: i64 = 250_000;
 
@@ -33,6 +35,17 @@ const STEP_ROWS: i64 = 250_000;
 pub(super) struct Position {
     pub(super) head: i64,
     open: BTreeMap<i64, i64>,
+}
+
+/// A span of the log that has the last commit which a reader saw, and how many rows it had.
+///
+/// A crash or a restore takes back the latest commits first. So if the span is no shorter after a
+/// restart, none of those that the reader saw is gone.
+#[derive(Clone, Copy)]
+pub(super) struct Witness {
+    after: i64,
+    through: i64,
+    rows: i64,
 }
 
 /// A move toward the end of the log.
@@ -75,6 +88,21 @@ impl Position {
     /// The id up to which every row has been reported.
     pub(super) fn floor(&self) -> i64 {
         self.open.values().fold(self.head, |floor, first| floor.min(first - 1))
+    }
+
+    /// Whether it has no open writer, and lies below this tick.
+    pub(super) fn is_settled_below(&self, tick: i64) -> bool {
+        self.open.is_empty() && self.head < tick
+    }
+
+    /// The witness of a reader that has come here from `after`. A row that commits later than the
+    /// reader looked would spoil the count, so there must be no open writer.
+    pub(super) fn witness(&self, conn: &mut Conn, after: i64) -> Result<Option<Witness>> {
+        if !self.open.is_empty() {
+            return Ok(None);
+        }
+        let rows = count(conn, after, self.head)?;
+        Ok((1..WITNESS_ROWS).contains(&rows).then_some(Witness { after, through: self.head, rows }))
     }
 
     /// The condition on the rows that have been reported at `later`, and had not been here.
@@ -141,6 +169,31 @@ impl Position {
         }
         Ok(open)
     }
+}
+
+impl Witness {
+    pub(super) fn parse(text: &str) -> Option<Self> {
+        let mut numbers = text.split('+').map(|number| number.parse().ok());
+        Some(Self { after: numbers.next()??, through: numbers.next()??, rows: numbers.next()?? })
+    }
+
+    pub(super) fn holds(&self, conn: &mut Conn) -> Result<bool> {
+        Ok(count(conn, self.after, self.through)? == self.rows)
+    }
+}
+
+impl fmt::Display for Witness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}+{}+{}", self.after, self.through, self.rows)
+    }
+}
+
+fn count(conn: &mut Conn, after: i64, through: i64) -> Result<i64> {
+    let sql =
+        Sql::<Mariadb>::new(format!("SELECT count(*) FROM (SELECT id FROM {CHANGES} WHERE id > "));
+    let sql = sql.bind(after).text(" AND id <= ").bind(through);
+    let sql = sql.text(&format!(" LIMIT {WITNESS_ROWS}) AS span"));
+    Ok(sql.first(conn)?.map_or(0, |(rows,): (i64,)| rows))
 }
 
 impl fmt::Display for Position {

@@ -5,14 +5,15 @@
 
 use std::collections::BTreeSet;
 
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_model::Result;
 use diesel::MariadbConnection as Conn;
-use diesel::mariadb::{Mariadb, MariadbQueryBuilder};
-use diesel::query_builder::{QueryBuilder, QueryFragment};
+use diesel::mariadb::Mariadb;
+use diesel::query_builder::QueryFragment;
 
+use super::catalog::moving_part;
 use super::names::{Name, Token, tokens};
-use crate::errors::statement_failed;
-use crate::sql::Sql;
+use crate::reads::{Inputs, Reads};
+use crate::sql::{Sql, Words};
 
 /// The names in one text.
 #[derive(Default)]
@@ -31,89 +32,83 @@ struct Level {
     in_from: bool,
 }
 
-pub(super) fn tables_named(
-    conn: &mut Conn,
-    query: &dyn QueryFragment<Mariadb>,
-) -> Result<Vec<String>> {
-    let mut text = MariadbQueryBuilder::default();
-    query.to_sql(&mut text, &Mariadb).map_err(statement_failed)?;
-    let mut texts = vec![(text.finish(), None::<Name>)];
-    let (mut seen, mut tables) = (BTreeSet::new(), Vec::new());
-    while let Some((text, view)) = texts.pop() {
-        let mentions = Mentions::of(&text, view.is_some());
-        check_calls(conn, &mentions, view.is_some())?;
-        for (name, is_table) in mentions.tables {
-            // A view's text gives the database of every table, which tells those from its own aliases.
-            if view.is_some() && name.schema.is_none() {
-                continue;
+impl Reads for Mariadb {
+    fn before_query(
+        conn: &mut Conn,
+        _query: &dyn QueryFragment<Mariadb>,
+        words: &Words,
+        inputs: &mut Inputs,
+    ) -> Result<()> {
+        let (mut texts, mut seen) = (vec![(words.sql().to_owned(), false)], BTreeSet::new());
+        while let Some((text, is_view)) = texts.pop() {
+            let mentions = Mentions::of(&text, is_view);
+            // A view can call what this user cannot see, but quotes the names of stored functions alone.
+            if is_view && mentions.calls.iter().any(|(_, is_quoted)| *is_quoted) {
+                inputs.add_opaque("reads a view that calls a stored function".to_owned());
             }
-            let sql = Sql::new(
-                "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), \
-                 table_name, table_type = 'VIEW' FROM information_schema.tables",
-            );
-            let Some((schema, table, is_view)) = name.filter(sql).first::<(_, _, i64)>(conn)?
-            else {
-                match view.as_ref().filter(|_| is_table) {
-                    Some(view) => {
-                        return Err(refusal(&format!(
-                            "this user cannot see {name}, which {view} reads"
-                        )));
+            // A view's text gives the database of every table, which tells those from its own aliases.
+            let names =
+                mentions.tables.into_iter().filter(|(name, _)| !is_view || name.schema.is_some());
+            for (name, is_table) in names {
+                let sql = Sql::new(
+                    "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), \
+                     table_name, table_type = 'VIEW' FROM information_schema.tables",
+                );
+                let Some((schema, table, kind)) = name.filter(sql).first::<(_, _, i64)>(conn)?
+                else {
+                    if is_view && is_table {
+                        inputs.add_opaque(format!("reads {name}, which this user cannot see"));
                     }
-                    None => continue,
+                    continue;
+                };
+                let name = Name { schema, table };
+                inputs.add_table(name.to_string());
+                if kind == 1 && seen.insert(name.clone()) {
+                    texts.extend(definition(conn, &name, inputs)?.map(|text| (text, true)));
                 }
-            };
-            let name = Name { schema, table };
-            match (seen.insert(name.clone()), is_view) {
-                (false, _) => {}
-                (true, 0) => tables.push(name.to_string()),
-                (true, _) => texts.push((definition(conn, &name)?, Some(name))),
             }
         }
+        Ok(())
     }
-    Ok(tables)
+
+    fn find_blind_spots(conn: &mut Conn, words: &Words, inputs: &mut Inputs) -> Result<()> {
+        if let Some(word) = moving_part(words) {
+            inputs.add_blind_spot(format!("uses {word}"));
+        }
+        let mentions = Mentions::of(words.sql(), false);
+        if mentions.has_hidden_code {
+            inputs.add_opaque("has a comment that the server may run".to_owned());
+        }
+        let sql = Sql::<Mariadb>::new(
+            "SELECT routine_name FROM information_schema.routines WHERE routine_type = 'FUNCTION' AND ",
+        );
+        let schemas: BTreeSet<_> =
+            mentions.calls.iter().map(|(name, _)| name.schema.clone()).collect();
+        for schema in schemas {
+            let place = Name { schema, table: String::new() };
+            for (function,) in
+                place.bind_schema(sql.clone().text("routine_schema = ")).load::<(String,)>(conn)?
+            {
+                let is_it = |(name, _): &(Name, bool)| {
+                    name.schema == place.schema
+                        && name.table.to_lowercase() == function.to_lowercase()
+                };
+                if mentions.calls.iter().any(is_it) {
+                    inputs.add_opaque(format!("calls {function}(), which may read anything"));
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
-fn definition(conn: &mut Conn, view: &Name) -> Result<String> {
+fn definition(conn: &mut Conn, view: &Name, inputs: &mut Inputs) -> Result<Option<String>> {
     let sql = view.filter(Sql::new("SELECT view_definition FROM information_schema.views"));
     let text = sql.first::<(String,)>(conn)?.map(|(text,)| text).filter(|text| !text.is_empty());
-    text.ok_or_else(|| refusal(&format!("reading {view} needs the SHOW VIEW privilege")))
-}
-
-fn check_calls(conn: &mut Conn, mentions: &Mentions, in_view: bool) -> Result<()> {
-    let stored = |name: &str| refusal(&format!("the stored function {name} may read any table"));
-    if mentions.has_hidden_code {
-        return Err(refusal("it has a comment that the server may run"));
+    if text.is_none() {
+        inputs.add_opaque(format!("reads {view} without the SHOW VIEW privilege"));
     }
-    // A view can call what this user cannot see, but quotes the names of stored functions alone.
-    if in_view {
-        let quoted = mentions.calls.iter().find(|(_, is_quoted)| *is_quoted);
-        return quoted.map_or(Ok(()), |(name, _)| Err(stored(&name.to_string())));
-    }
-    if mentions.calls.is_empty() {
-        return Ok(());
-    }
-    let sql = Sql::<Mariadb>::new(
-        "SELECT routine_name FROM information_schema.routines WHERE routine_type = 'FUNCTION' AND ",
-    );
-    let schemas: BTreeSet<_> = mentions.calls.iter().map(|(name, _)| name.schema.clone()).collect();
-    for schema in schemas {
-        let place = Name { schema, table: String::new() };
-        let functions: Vec<(String,)> =
-            place.bind_schema(sql.clone().text("routine_schema = ")).load(conn)?;
-        for (function,) in functions {
-            let is_it = |(name, _): &(Name, bool)| {
-                name.schema == place.schema && name.table.to_lowercase() == function.to_lowercase()
-            };
-            if mentions.calls.iter().any(is_it) {
-                return Err(stored(&function));
-            }
-        }
-    }
-    Ok(())
-}
-
-fn refusal(why: &str) -> Error {
-    Error::new(ErrorKind::InvalidArgument, format!("the query cannot be cached: {why}"))
+    Ok(text)
 }
 
 impl Mentions {

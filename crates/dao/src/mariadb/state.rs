@@ -16,7 +16,10 @@ use crate::connection::in_transaction;
 use crate::sql::Sql;
 
 /// Differs once rows have left the log other than by pruning, and is NULL without the keystone.
-pub(super) const EPOCH: &str = "cuts + (SELECT writer FROM __daytank_changes_v1 WHERE id = 0)";
+pub(super) const EPOCH: &str = "cuts + (SELECT CAST(bit_xor(writer) AS SIGNED) FROM __daytank_changes_v1 \
+    WHERE id <= 0 HAVING count(*) > 0)";
+
+const NOW_MS: &str = "CAST(@@timestamp * 1000 AS SIGNED)";
 
 /// Housekeeping gives way to whoever holds a lock.
 const NO_WAIT: &str = "SET STATEMENT innodb_lock_wait_timeout = 0 FOR";
@@ -34,8 +37,13 @@ const NAMING_PAUSES_MS: [u64; 6] = [0, 250, 250, 250, 250, 250];
 
 pub(super) struct Server {
     pub(super) tick: i64,
+    pub(super) now_ms: i64,
     /// Tells this run from any other, since a crash or a restore can take commits back.
     pub(super) run: i64,
+    /// The lowest tick of this run.
+    pub(super) first_tick: i64,
+    /// The host, port and database, which a restart leaves as they are.
+    pub(super) place: String,
     /// How far it has replicated from others. Those commits are logged by another server's ticks.
     pub(super) replicated: String,
     pub(super) is_clustered: bool,
@@ -50,34 +58,38 @@ pub(super) struct State {
 
 impl Server {
     pub(super) fn read(conn: &mut Conn) -> Result<Self> {
-        let sql = format!("SELECT {TICK}, CAST(@daytank_run AS CHAR), @@gtid_slave_pos");
+        let sql = format!("SELECT {TICK}, CAST(@daytank_run AS CHAR), @@gtid_slave_pos, {NOW_MS}");
         let sql = Sql::<Mariadb>::new(sql);
-        let mut found: Option<(i64, Option<String>, String)> = sql.first(conn)?;
+        let mut found: Option<(i64, Option<String>, String, i64)> = sql.first(conn)?;
         // A connection does not outlive the run, so the slower question is asked once.
         for pause in NAMING_PAUSES_MS {
-            if matches!(found, Some((_, Some(_), _))) {
+            if matches!(found, Some((_, Some(_), ..))) {
                 break;
             }
             std::thread::sleep(Duration::from_millis(pause));
             Sql::<Mariadb>::new(NAME_RUN).unprepared().execute(conn)?;
             found = sql.first(conn)?;
         }
-        let Some((tick, Some(run), replicated)) = found else {
+        let Some((tick, Some(run), replicated, now_ms)) = found else {
             return Err(Error::new(
                 ErrorKind::Persistence,
                 "the server does not report its uptime",
             ));
         };
         let is_clustered = run.ends_with(" 1 .");
-        Ok(Self { tick, run: xxh3_64(run.as_bytes()) as i64, replicated, is_clustered })
+        let (started, place) = run.split_once(' ').unwrap_or_default();
+        let (first_tick, place) = (started.parse::<i64>().unwrap_or(0) << 24, place.to_owned());
+        let run = xxh3_64(run.as_bytes()) as i64;
+        Ok(Self { tick, now_ms, run, first_tick, place, replicated, is_clustered })
     }
 }
 
 impl State {
     /// `None` if the state's row is gone.
     pub(super) fn read(conn: &mut Conn, server: &Server) -> Result<Option<Self>> {
-        let sql =
-            Sql::<Mariadb>::new(format!("SELECT {EPOCH}, run, pruned, checkpoint FROM {LOG}"));
+        let sql = Sql::<Mariadb>::new(format!(
+            "SELECT {EPOCH}, run, pruned, checkpoint FROM {LOG} ORDER BY id LIMIT 1"
+        ));
         let mut found: Option<(Option<i64>, i64, i64, Option<String>)> = sql.first(conn)?;
         if matches!(found, Some((None, ..))) {
             Sql::<Mariadb>::new(lay_keystone()).execute(conn)?;
@@ -109,10 +121,10 @@ impl State {
     }
 }
 
-/// The row with id 0 holds a number that differs once the log has been emptied. It also keeps InnoDB
+/// A row with an id of 0 or less holds a number that differs once the log has been emptied. It also keeps InnoDB
 /// from taking a write to an empty log for a bulk load, whose rows no other reader can see.
 pub(super) fn lay_keystone() -> String {
-    format!("INSERT IGNORE INTO {CHANGES} (id, writer, watch) VALUES (0, {TICK}, 'keystone')")
+    format!("INSERT IGNORE INTO {CHANGES} (id, writer, watch) VALUES (-{TICK}, {TICK}, 'keystone')")
 }
 
 /// The checkpoint's floor is marked once each retention period, and what lay below the mark before
@@ -126,7 +138,6 @@ pub(super) fn prune(conn: &mut Conn) -> Result<bool> {
 }
 
 fn mark(conn: &mut Conn) -> Result<i64> {
-    const NOW_MS: &str = "CAST(@@timestamp * 1000 AS SIGNED)";
     let server = Server::read(conn)?;
     let head = sealed_head(conn, server.tick)?;
     let Some(state) = State::read(conn, &server)? else { return Ok(0) };

@@ -124,7 +124,8 @@ fn lock<DB: StoreDialect>(
     guard: WriteGuard,
 ) -> Result<Option<(u64, Vec<LogEntry>)>> {
     let sql = DB::join_writers(Sql::new("SELECT term, last_entry"), fence::lock(set));
-    let sql = sql.text(&format!(" FROM {SETS} WHERE set_name = ")).bind(set).text(DB::FOR_UPDATE);
+    let sql =
+        sql.text(&format!(" FROM {SETS} WHERE set_name = ")).bind(set).text(DB::SYNTAX.for_update);
     let set = set.to_owned();
     transaction.run(move |conn| {
         let row = sql.first::<(i64, i64)>(conn)?.filter(|&(term, _)| count(term) == guard.term);

@@ -1,11 +1,11 @@
-//! What the object store needs to know of each database, beyond [`Dialect`].
+//! What the object store needs to know of each database, beyond its catalog.
 
 use daytank_model::Result;
 
-use crate::dialect::Dialect;
+use crate::catalog::Catalog;
 use crate::sql::Sql;
 
-pub(super) trait StoreDialect: Dialect {
+pub(crate) trait StoreDialect: Catalog {
     /// The scripts that create the store's tables.
     const MIGRATIONS: &'static [&'static str];
 
@@ -105,7 +105,7 @@ impl StoreDialect for diesel::mariadb::Mariadb {
         Some(
             Sql::new("SELECT slot FROM __daytank_object_fences WHERE slot = ")
                 .bind(lock & 255)
-                .text(Self::FOR_UPDATE),
+                .text(" FOR UPDATE"),
         )
     }
 }

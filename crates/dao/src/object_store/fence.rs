@@ -36,7 +36,7 @@ impl Fence {
             return Ok(());
         }
         if let Some(sql) = DB::await_writers(lock) {
-            link.read(move |conn| sql.execute(conn))?;
+            link.write(move |conn| sql.execute(conn))?;
         }
         let mut sets = self.0.lock();
         let doubts = sets.entry(lock).or_default();

@@ -18,7 +18,10 @@ pub(super) fn run<DB: StoreDialect>(link: &Arc<Link<DB>>) -> Result<()> {
     let migrated = change_schema(link, |conn| {
         // This waits for any other process that is migrating, so the history is read after it.
         DB::run_ddl(conn, "SELECT 1")?;
-        pending::<DB>(conn)?.iter().try_for_each(|script| DB::run_ddl(conn, script))
+        pending::<DB>(conn)?.iter().try_for_each(|script| {
+            DB::run_ddl(conn, script)?;
+            DB::check_new_tables(conn, script)
+        })
     });
     migrated.map_err(|cause| {
         Error::with_cause(cause.kind(), "cannot create the object store's tables", cause)

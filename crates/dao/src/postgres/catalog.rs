@@ -2,90 +2,147 @@ use daytank_model::Result;
 use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
+use crate::catalog::{Catalog, ColumnFacts, TableFacts};
+use crate::dialect::Kind;
 use crate::sql::Sql;
-use crate::table::facts::{ColumnFacts, TableFacts};
-use crate::table::shape::Kind;
 
 const CHARACTER: &str = "character";
 
-pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
-    // A domain is read and compared as the type under it.
-    let sql = Sql::<Pg>::new(
-        "SELECT format('%I.%I', n.nspname, c.relname), c.relname::text, c.relkind::text, \
-           a.attname::text, \
-           (WITH RECURSIVE under(oid, base) AS ( \
-              SELECT oid, typbasetype FROM pg_type WHERE oid = a.atttypid UNION ALL \
-              SELECT t.oid, t.typbasetype FROM pg_type t JOIN under ON t.oid = under.base) \
-            SELECT format_type(oid, NULL) FROM under WHERE base = 0), \
-           (a.attnotnull::int + 2 * EXISTS (SELECT FROM pg_constraint k WHERE k.conrelid = c.oid \
-              AND k.contype = 'p' AND a.attnum = ANY (k.conkey) AND NOT c.relhassubclass)::int)::int8 \
-         FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
-         JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped \
-         WHERE c.oid = to_regclass(",
-    );
-    let rows: Vec<(String, String, String, String, String, i64)> =
-        sql.bind(table).text(") ORDER BY a.attnum").load(conn)?;
-    let Some((identity, name, kind, ..)) = rows.first().cloned() else { return Ok(None) };
-    let columns = rows.into_iter().map(|(.., name, type_name, flags)| ColumnFacts {
-        name,
-        type_name,
-        nullable: flags & 1 == 0,
-        primary: flags & 2 != 0,
-        stand_in: None,
-        generated: false,
-    });
-    let watchable = matches!(&*kind, "r" | "p");
-    Ok(Some(TableFacts { identity, name, watchable, columns: columns.collect() }))
+/// The built-in types that are not sent as text, with their ids, and the kind that each reads as.
+const BINARY_TYPES: [(&str, u32, Kind); 18] = [
+    ("smallint", 21, Kind::SmallInt),
+    ("integer", 23, Kind::Integer),
+    ("bigint", 20, Kind::BigInt),
+    ("real", 700, Kind::Float),
+    ("double precision", 701, Kind::Double),
+    ("numeric", 1700, Kind::Numeric),
+    ("boolean", 16, Kind::Bool),
+    ("bytea", 17, Kind::Binary),
+    ("date", 1082, Kind::Date),
+    ("time without time zone", 1083, Kind::Time),
+    ("timestamp without time zone", 1114, Kind::Timestamp),
+    ("timestamp with time zone", 1184, Kind::Timestamp),
+    ("uuid", 2950, Kind::Uuid),
+    ("json", 114, Kind::Json),
+    ("jsonb", 3802, Kind::Json),
+    ("interval", 1186, Kind::Other),
+    ("inet", 869, Kind::Other),
+    ("money", 790, Kind::Other),
+];
+
+impl Catalog for Pg {
+    fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
+        // A domain is read and compared as the type under it.
+        let sql = Sql::<Pg>::new(
+            "SELECT format('%I.%I', n.nspname, c.relname), c.relname::text, \
+               CASE c.relpersistence WHEN 't' THEN 't' ELSE c.relkind::text END, a.attname::text, \
+               (WITH RECURSIVE under(oid, base) AS ( \
+                  SELECT oid, typbasetype FROM pg_type WHERE oid = a.atttypid UNION ALL \
+                  SELECT t.oid, t.typbasetype FROM pg_type t JOIN under ON t.oid = under.base) \
+                SELECT format_type(oid, NULL) FROM under WHERE base = 0), \
+               (a.attnotnull::int \
+                 + 2 * coalesce(a.attnum = ANY (k.conkey) AND NOT c.relhassubclass, false)::int \
+                 + 4 * (a.attgenerated <> '' OR a.attidentity = 'a')::int \
+                 + 8 * coalesce(k.condeferrable OR c.relhasrules, false)::int)::int8 \
+             FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
+             JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped \
+             LEFT JOIN pg_constraint k ON k.conrelid = c.oid AND k.contype = 'p' \
+             WHERE c.oid = to_regclass(",
+        );
+        let rows: Vec<(String, String, String, String, String, i64)> =
+            sql.bind(table).text(") ORDER BY a.attnum").load(conn)?;
+        let Some((identity, name, kind, _, _, flags)) = rows.first().cloned() else {
+            return Ok(None);
+        };
+        let columns = rows.into_iter().map(|(.., name, type_name, flags)| ColumnFacts {
+            name,
+            type_name,
+            nullable: flags & 1 == 0,
+            primary: flags & 2 != 0,
+            stand_in: None,
+            generated: flags & 4 != 0,
+        });
+        let what = match &*kind {
+            "r" | "p" => None,
+            "v" => Some("a view"),
+            "m" => Some("a materialized view"),
+            "f" => Some("a foreign table"),
+            _ => Some("no plain table"),
+        };
+        Ok(Some(TableFacts {
+            unwatchable: what.map(|what| format!("{identity} is {what}")),
+            target: identity.clone(),
+            identity,
+            name,
+            refusal: None,
+            defers_key: flags & 8 != 0,
+            columns: columns.collect(),
+        }))
+    }
+
+    fn has_table(conn: &mut Conn, name: &str) -> Result<bool> {
+        Ok(persistence(conn, name)?.is_some())
+    }
+
+    /// Results come in binary with no type check, so a `bigint` read as a `Double` would be garbage.
+    fn holds(column: &ColumnFacts, kind: Kind) -> bool {
+        let binary = BINARY_TYPES.iter().find(|(name, ..)| *name == column.type_name);
+        let is_array = column.type_name.ends_with("[]");
+        // Enums and many extension types are sent as text.
+        let actual =
+            binary.map_or(if is_array { Kind::Other } else { Kind::Text }, |found| found.2);
+        kind == actual || kind == Kind::Other
+    }
+
+    fn compares_oddly(
+        conn: &mut Conn,
+        table: &TableFacts,
+        column: &ColumnFacts,
+        kind: Kind,
+    ) -> Result<Option<String>> {
+        let reason = match column.type_name.as_str() {
+            CHARACTER | "character[]" => "character(n) ignores trailing spaces",
+            "interval" => "one day equals 24 hours",
+            "json" | "jsonb" => "1 equals 1.0 in JSON",
+            name if name.trim_end_matches("[]").ends_with("citext") => "citext ignores case",
+            _ if matches!(kind, Kind::Text | Kind::Other) => {
+                let sql = Sql::<Pg>::new(
+                    "SELECT 1::int8 FROM pg_attribute a JOIN pg_collation c ON c.oid = a.attcollation \
+                 WHERE NOT c.collisdeterministic AND a.attrelid = to_regclass(",
+                );
+                let sql = sql.bind(&*table.identity).text(") AND a.attname = ").bind(&*column.name);
+                if sql.first::<(i64,)>(conn)?.is_none() {
+                    return Ok(None);
+                }
+                "its collation is not deterministic"
+            }
+            _ => return Ok(None),
+        };
+        Ok(Some(reason.to_owned()))
+    }
+
+    fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
+        let sql = Sql::<Self>::new("SELECT reltuples::int8 FROM pg_class WHERE oid = to_regclass(");
+        let estimate = sql.bind(table).text(")").first::<(i64,)>(conn)?;
+        Ok(estimate.and_then(|(rows,)| rows.try_into().ok()))
+    }
 }
 
-/// Results come in binary with no type check, so a `bigint` read as a `Double` would be garbage.
-pub(super) fn holds(column: &ColumnFacts, kind: Kind) -> bool {
-    let actual = match column.type_name.as_str() {
-        "smallint" => Kind::SmallInt,
-        "integer" => Kind::Integer,
-        "bigint" => Kind::BigInt,
-        "real" => Kind::Float,
-        "double precision" => Kind::Double,
-        "numeric" => Kind::Numeric,
-        "boolean" => Kind::Bool,
-        "text" | "character varying" | "name" | CHARACTER => Kind::Text,
-        "bytea" => Kind::Binary,
-        "date" => Kind::Date,
-        "time without time zone" => Kind::Time,
-        "timestamp without time zone" | "timestamp with time zone" => Kind::Timestamp,
-        "uuid" => Kind::Uuid,
-        "json" | "jsonb" => Kind::Json,
-        "interval" | "inet" | "money" => Kind::Other,
-        array if array.ends_with("[]") => Kind::Other,
-        // Enums and many extension types are sent as text.
-        _ => return matches!(kind, Kind::Other | Kind::Text),
-    };
+/// [`Catalog::holds`], for the type of a value in a result.
+pub(super) fn fits(oid: u32, kind: Kind) -> bool {
+    let actual =
+        BINARY_TYPES.iter().find(|found| found.1 == oid).map_or(Kind::Text, |found| found.2);
     kind == actual || kind == Kind::Other
 }
 
-pub(super) fn compares_oddly(
-    conn: &mut Conn,
-    table: &TableFacts,
-    column: &ColumnFacts,
-    kind: Kind,
-) -> Result<Option<String>> {
-    let reason = match column.type_name.as_str() {
-        CHARACTER | "character[]" => "character(n) ignores trailing spaces",
-        "interval" => "one day equals 24 hours",
-        "json" | "jsonb" => "1 equals 1.0 in JSON",
-        name if name.trim_end_matches("[]").ends_with("citext") => "citext ignores case",
-        _ if matches!(kind, Kind::Text | Kind::Other) => {
-            let sql = Sql::<Pg>::new(
-                "SELECT 1::int8 FROM pg_attribute a JOIN pg_collation c ON c.oid = a.attcollation \
-                 WHERE NOT c.collisdeterministic AND a.attrelid = to_regclass(",
-            );
-            let sql = sql.bind(&*table.identity).text(") AND a.attname = ").bind(&*column.name);
-            if sql.first::<(i64,)>(conn)?.is_none() {
-                return Ok(None);
-            }
-            "its collation is not deterministic"
-        }
-        _ => return Ok(None),
-    };
-    Ok(Some(reason.to_owned()))
+/// The `relpersistence` of one of Daytank's own tables, if it exists.
+pub(super) fn persistence(conn: &mut Conn, name: &str) -> Result<Option<String>> {
+    // Reading pg_class goes by the statement's snapshot, where a name lookup may lag behind.
+    let sql = Sql::<Pg>::new(
+        "SELECT c.relpersistence::text FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace \
+         WHERE n.nspname = ANY (current_schemas(false)) AND c.relname = ",
+    );
+    let sql =
+        sql.bind(name).text("::name ORDER BY array_position(current_schemas(false), n.nspname)");
+    Ok(sql.first(conn)?.map(|(persistence,)| persistence))
 }

@@ -2,10 +2,9 @@ use daytank_model::Result;
 use diesel::SqliteConnection as Conn;
 use diesel::sqlite::Sqlite;
 
-use crate::dialect::Dialect;
+use crate::catalog::{Catalog, ColumnFacts, TableFacts};
+use crate::dialect::{Dialect, Kind};
 use crate::sql::Sql;
-use crate::table::facts::{ColumnFacts, TableFacts};
-use crate::table::shape::Kind;
 
 /// How SQLite converts the values put in a column, which follows from its declared type.
 #[derive(PartialEq)]
@@ -20,81 +19,105 @@ enum Affinity {
 /// A row of `pragma_table_xinfo`.
 type Described = (String, String, i64, i64, Option<String>, i64);
 
-pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
-    let (schema, name) = unquote(table);
-    // Reading the schema table makes the connection notice changes made through other ones.
-    let sql = Sql::<Sqlite>::new(
-        "SELECT name, type, wr, (SELECT count(*) FROM sqlite_master) FROM pragma_table_list(",
-    );
-    let sql = sql.bind(&*name).text(") WHERE schema = ").bind(&*schema);
-    let Some((name, kind)) = sql.first::<(String, String)>(conn)? else { return Ok(None) };
+impl Catalog for Sqlite {
+    fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
+        let (schema, name) = unquote(table);
+        // Reading the schema table makes the connection notice changes made through other ones.
+        let sql = Sql::<Sqlite>::new(
+            "SELECT name, type, wr, (SELECT count(*) FROM sqlite_master) FROM pragma_table_list(",
+        );
+        let sql = sql.bind(&*name).text(") WHERE schema = ").bind(&*schema);
+        let Some((name, kind)) = sql.first::<(String, String)>(conn)? else { return Ok(None) };
 
-    let sql = Sql::<Sqlite>::new(
-        "SELECT name, type, `notnull`, pk, dflt_value, hidden FROM pragma_table_xinfo(",
-    );
-    let rows: Vec<Described> = sql.bind(&*name).text(", ").bind(&*schema).text(")").load(conn)?;
-    let primary_columns = rows.iter().filter(|row| row.3 > 0).count();
-    let column = |(name, type_name, not_null, primary, default, hidden): Described| {
-        let is_rowid =
-            primary > 0 && primary_columns == 1 && type_name.eq_ignore_ascii_case("INTEGER");
-        ColumnFacts {
-            name,
-            type_name,
-            nullable: not_null == 0 && !is_rowid,
-            primary: primary > 0,
-            stand_in: default.filter(|_| not_null == 1).map(as_expression),
-            generated: hidden >= 2,
-        }
-    };
-    let in_main = schema.eq_ignore_ascii_case("main");
-    let prefix = if in_main { String::new() } else { Sqlite::quote(&schema) + "." };
-    Ok(Some(TableFacts {
-        identity: prefix + &Sqlite::quote(&name),
-        watchable: in_main && kind == "table",
-        columns: rows.into_iter().map(column).collect(),
-        name,
-    }))
-}
-
-pub(super) fn holds(column: &ColumnFacts, kind: Kind) -> bool {
-    use Affinity::{Integer, Real, Text};
-    match kind {
-        Kind::SmallInt | Kind::Integer | Kind::BigInt => !matches!(affinity(column), Text | Real),
-        Kind::Bool | Kind::Float | Kind::Double => affinity(column) != Text,
-        Kind::Text => !matches!(affinity(column), Integer | Real),
-        _ => true,
-    }
-}
-
-pub(super) fn compares_oddly(
-    conn: &mut Conn,
-    table: &TableFacts,
-    column: &ColumnFacts,
-    kind: Kind,
-) -> Result<Option<String>> {
-    let reason = match kind {
-        Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Bool => return Ok(None),
-        Kind::Time | Kind::Timestamp => "one time can be stored as several different texts",
-        Kind::Numeric | Kind::Float | Kind::Double => "it compares decimals as floating point",
-        Kind::Json => "one JSON value can be stored as several different texts",
-        Kind::Text if affinity(column) != Affinity::Text => {
-            "it is not declared as text, so it can hold numbers that differ from their text"
-        }
-        _ => {
-            // No pragma gives a column's collation, but a compound query inherits it.
-            let probe = format!(
-                "SELECT probe = 'A' OR probe = 'a ' FROM \
-                 (SELECT {} AS probe FROM {} WHERE 0 UNION ALL SELECT 'a' LIMIT 1)",
-                Sqlite::quote(&column.name),
-                table.identity
-            );
-            if Sql::<Sqlite>::new(probe).unprepared().first::<(i64,)>(conn)? == Some((0,)) {
-                return Ok(None);
+        let sql = Sql::<Sqlite>::new(
+            "SELECT name, type, `notnull`, pk, dflt_value, hidden FROM pragma_table_xinfo(",
+        );
+        let rows: Vec<Described> =
+            sql.bind(&*name).text(", ").bind(&*schema).text(")").load(conn)?;
+        let primary_columns = rows.iter().filter(|row| row.3 > 0).count();
+        let column = |(name, type_name, not_null, primary, default, hidden): Described| {
+            let is_rowid =
+                primary > 0 && primary_columns == 1 && type_name.eq_ignore_ascii_case("INTEGER");
+            ColumnFacts {
+                name,
+                type_name,
+                nullable: not_null == 0 && !is_rowid,
+                primary: primary > 0,
+                stand_in: default.filter(|_| not_null == 1).map(as_expression),
+                generated: hidden >= 2,
             }
-            "its collation ignores case or trailing spaces"
+        };
+        let in_main = schema.eq_ignore_ascii_case("main");
+        let prefix = if in_main { String::new() } else { Sqlite::quote(&schema) + "." };
+        let identity = prefix + &Sqlite::quote(&name);
+        let what = match &*kind {
+            "table" => (!in_main).then_some("in another database"),
+            "view" => Some("a view"),
+            _ => Some("part of a virtual table"),
+        };
+        Ok(Some(TableFacts {
+            unwatchable: what.map(|what| format!("{identity} is {what}")),
+            identity,
+            target: [&*schema, &*name].map(Sqlite::quote).join("."),
+            refusal: None,
+            defers_key: false,
+            columns: rows.into_iter().map(column).collect(),
+            name,
+        }))
+    }
+
+    fn holds(column: &ColumnFacts, kind: Kind) -> bool {
+        use Affinity::{Integer, Real, Text};
+        match kind {
+            Kind::SmallInt | Kind::Integer | Kind::BigInt => {
+                !matches!(affinity(column), Text | Real)
+            }
+            Kind::Bool | Kind::Float | Kind::Double => affinity(column) != Text,
+            Kind::Text => !matches!(affinity(column), Integer | Real),
+            _ => true,
         }
-    };
-    Ok(Some(reason.to_owned()))
+    }
+
+    fn compares_oddly(
+        conn: &mut Conn,
+        table: &TableFacts,
+        column: &ColumnFacts,
+        kind: Kind,
+    ) -> Result<Option<String>> {
+        let reason = match kind {
+            Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Bool => return Ok(None),
+            Kind::Time | Kind::Timestamp => "one time can be stored as several different texts",
+            Kind::Numeric | Kind::Float | Kind::Double => "it compares decimals as floating point",
+            Kind::Json => "one JSON value can be stored as several different texts",
+            Kind::Text if affinity(column) != Affinity::Text => {
+                "it is not declared as text, so it can hold numbers that differ from their text"
+            }
+            _ => {
+                // No pragma gives a column's collation, but a compound query inherits it.
+                let probe = format!(
+                    "SELECT probe = 'A' OR probe = 'a ' FROM \
+                 (SELECT {} AS probe FROM {} WHERE 0 UNION ALL SELECT 'a' LIMIT 1)",
+                    Sqlite::quote(&column.name),
+                    table.identity
+                );
+                if Sql::<Sqlite>::new(probe).unprepared().first::<(i64,)>(conn)? == Some((0,)) {
+                    return Ok(None);
+                }
+                "its collation ignores case or trailing spaces"
+            }
+        };
+        Ok(Some(reason.to_owned()))
+    }
+
+    fn has_table(conn: &mut Conn, name: &str) -> Result<bool> {
+        let sql = Sql::<Self>::new("SELECT 1 FROM sqlite_master WHERE name = ").bind(name);
+        Ok(sql.first::<(i64,)>(conn)?.is_some())
+    }
+
+    fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
+        let count = Sql::<Self>::new(format!("SELECT count(*) FROM {table}")).first(conn)?;
+        Ok(count.map(|(count,): (i64,)| count as u64))
+    }
 }
 
 /// A default that is a bare or quoted word means that text, but in a trigger it would name a column.
@@ -130,7 +153,7 @@ fn affinity(column: &ColumnFacts) -> Affinity {
 }
 
 /// The schema and name in `` `name` `` or `` `schema`.`name` ``.
-pub(super) fn unquote(table: &str) -> (String, String) {
+fn unquote(table: &str) -> (String, String) {
     let mut parts = vec![String::new()];
     let (mut quoted, mut chars) = (false, table.chars().peekable());
     while let Some(next) = chars.next() {

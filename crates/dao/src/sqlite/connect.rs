@@ -4,35 +4,71 @@ use daytank_model::{Error, ErrorKind, Result};
 use diesel::sqlite::Sqlite;
 use diesel::{Connection, SqliteConnection as Conn};
 
+use crate::connection::{Baseline, Driver};
 use crate::errors::without_password;
-use crate::sql::{Sql, run_script};
+use crate::sql::{Sql, is_in_transaction, run_script};
 
-pub(super) fn connect(url: &str, timeout: Duration) -> Result<Conn> {
-    let mut conn = Conn::establish(url).map_err(|cause| {
-        let message = without_password(&format!("cannot open {url:?}: {cause}"), url);
-        Error::new(ErrorKind::Unavailable, message)
-    })?;
-    adopt(&mut conn, u32::MAX, timeout)?;
-    if integer(&mut conn, "PRAGMA page_count")? == 0 {
-        use_write_ahead_log(&mut conn, timeout)?;
-    }
-    Ok(conn)
-}
+const IN_MEMORY: &str = "SELECT file = '' FROM pragma_database_list WHERE name = 'main'";
 
-pub(super) fn adopt(conn: &mut Conn, pool_size: u32, timeout: Duration) -> Result<()> {
-    if integer(conn, "PRAGMA busy_timeout")? == 0 {
-        let millis = timeout.as_millis().min(i32::MAX as u128);
-        run_script(conn, &format!("PRAGMA busy_timeout = {millis}"))?;
+impl Driver for Sqlite {
+    const EMBEDDED: bool = true;
+    // A deferred transaction that reads first cannot wait for the write lock later.
+    const BEGIN_WRITE: &'static str = "BEGIN IMMEDIATE";
+    const BEGIN_READ: &'static str = "BEGIN";
+
+    fn connect(url: &str, timeout: Duration) -> Result<Conn> {
+        let mut conn = Conn::establish(url).map_err(|cause| {
+            let message = without_password(&format!("cannot open {url:?}: {cause}"), url);
+            Error::new(ErrorKind::Unavailable, message)
+        })?;
+        Self::adopt(&mut conn, u32::MAX, timeout)?;
+        if integer(&mut conn, "PRAGMA page_count")? == 0 {
+            use_write_ahead_log(&mut conn, timeout)?;
+        }
+        Ok(conn)
     }
-    let in_memory = "SELECT file = '' FROM pragma_database_list WHERE name = 'main'";
-    if pool_size > 1 && integer(conn, in_memory)? == 1 {
-        return Err(Error::new(
-            ErrorKind::Configuration,
-            "an in-memory or temporary SQLite database cannot be pooled, since each connection \
+
+    fn adopt(conn: &mut Conn, pool_size: u32, timeout: Duration) -> Result<()> {
+        if integer(conn, "PRAGMA busy_timeout")? == 0 {
+            let millis = timeout.as_millis().min(i32::MAX as u128);
+            run_script(conn, &format!("PRAGMA busy_timeout = {millis}"))?;
+        }
+        if pool_size > 1 && integer(conn, IN_MEMORY)? == 1 {
+            return Err(Error::new(
+                ErrorKind::Configuration,
+                "an in-memory or temporary SQLite database cannot be pooled, since each connection \
              would get an empty one of its own: use a file, or your own pool of one connection",
-        ));
+            ));
+        }
+        Ok(())
     }
-    Ok(())
+
+    fn baseline(conn: &mut Conn) -> Result<Baseline> {
+        // Diesel does not know of a transaction that plain SQL began, and its writes are not committed.
+        if !is_in_transaction::<Self>(conn) {
+            run_script(conn, "BEGIN; COMMIT").map_err(|cause| {
+                Error::with_cause(
+                    ErrorKind::Unavailable,
+                    "a connection was left in a transaction",
+                    cause,
+                )
+            })?;
+        }
+        let sql = Sql::<Self>::new("SELECT lower('A') NOT LIKE upper('a')");
+        let minds_case = sql.first(conn)?.map_or(0, |(flag,): (i64,)| flag);
+        Ok(Baseline::Session(format!("PRAGMA case_sensitive_like = {minds_case}")))
+    }
+
+    /// A connection to a file that could not be written stays read-only. One to memory must be kept.
+    fn is_read_only(conn: &mut Conn) -> Result<bool> {
+        let outcome = run_script(conn, "BEGIN IMMEDIATE; ROLLBACK");
+        Ok(outcome.is_err_and(|error| crate::errors::is_read_only(&error))
+            && integer(conn, IN_MEMORY)? == 0)
+    }
+
+    fn run_ddl(conn: &mut Conn, script: &str) -> Result<()> {
+        run_script(conn, script)
+    }
 }
 
 /// Lets readers and the writer of a new database work side by side. An existing database keeps the

@@ -1,18 +1,15 @@
 //! Reading and binding one field of a model, through Diesel's own conversions.
 
 use std::any::{Any, type_name};
-use std::marker::PhantomData;
 
 use daytank_model::{Error, ErrorKind, Result};
+use diesel::Column;
 use diesel::deserialize::{FromSql, Queryable};
-use diesel::query_builder::{AstPass, QueryFragment};
 use diesel::row::{Field, Row};
 use diesel::serialize::ToSql;
 use diesel::sql_types::HasSqlType;
-use diesel::{Column, QueryResult};
 
-use crate::dialect::Dialect;
-use crate::sql::Param;
+use crate::dialect::{Dialect, Param};
 
 /// A type that the column `C` can be read into.
 pub trait ReadField<C, DB: Dialect>: Sized {
@@ -28,8 +25,6 @@ pub trait BindField<C, DB: Dialect> {
     /// The value, bound for a lookup, or `None` if no row can have it.
     fn search(&self) -> Option<Param<DB>>;
 }
-
-struct Bound<ST, T>(T, PhantomData<fn() -> ST>);
 
 impl<C, DB, T> ReadField<C, DB> for T
 where
@@ -54,7 +49,7 @@ where
     T: ToSql<C::SqlType, DB> + Clone + Send + Sync + 'static,
 {
     fn bind(&self) -> Param<DB> {
-        bound::<C::SqlType, _, _>(self.clone())
+        Param::bound::<C::SqlType, _>(self.clone())
     }
 
     fn search(&self) -> Option<Param<DB>> {
@@ -90,23 +85,9 @@ pub fn convert<C: Column, D: TryInto<T>, T>(value: D) -> Result<T> {
     value.try_into().map_err(|_| misfit::<C, T>("a value"))
 }
 
-pub(crate) fn bound<ST: 'static, T, DB>(value: T) -> Param<DB>
-where
-    DB: Dialect + HasSqlType<ST>,
-    T: ToSql<ST, DB> + Send + Sync + 'static,
-{
-    Param::new(Bound::<ST, T>(value, PhantomData))
-}
-
 /// Diesel's own message is left out, since it can quote the value.
 #[cold]
 fn misfit<C: Column, T>(what: &str) -> Error {
     let message = format!("the column {:?} holds {what} that is no {}", C::NAME, type_name::<T>());
     Error::new(ErrorKind::Schema, message)
-}
-
-impl<ST, T: ToSql<ST, DB>, DB: Dialect + HasSqlType<ST>> QueryFragment<DB> for Bound<ST, T> {
-    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        out.push_bind_param::<ST, T>(&self.0)
-    }
 }

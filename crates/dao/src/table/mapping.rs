@@ -8,8 +8,8 @@ use daytank_model::{Error, ErrorKind, Outline, Result, Row, share_rows};
 use diesel::query_builder::{QueryBuilder, QueryFragment};
 use diesel::row::Row as SqlRow;
 
-use crate::dialect::Dialect;
-use crate::sql::{FromRow, Param, Sql, rows, scalar_at};
+use crate::dialect::{Dialect, Param};
+use crate::sql::{FromRow, Sql, scalar_at};
 
 /// An index's position, and its columns' values: `None` for a NULL.
 pub type IndexSearch<DB> = (usize, Vec<Option<Param<DB>>>);
@@ -81,7 +81,8 @@ fn load_shared<R: ReadRow<DB>, DB: Dialect>(
     sql: &Sql<DB>,
     conn: &mut DB::Connection,
 ) -> Result<Vec<Arc<R>>> {
-    let shared = rows::<DB, Whole<R>>(conn, sql)
+    let shared = sql
+        .rows::<Whole<R>>(conn)
         .and_then(|rows| share_rows(rows.map(|row| row.map(|row| row.0))));
     shared.inspect_err(|_| DB::recover(conn))
 }

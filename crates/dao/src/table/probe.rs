@@ -13,8 +13,7 @@ use serde::Serialize;
 
 use super::field::ReadField;
 use super::mapping::{BindRow, Mapping, ReadRow, WriteRow};
-use crate::dialect::Dialect;
-use crate::sql::Param;
+use crate::dialect::{Dialect, Param};
 
 /// Asks about the model `R` on `DB`.
 #[derive(Debug)]
@@ -141,66 +140,4 @@ where
     F: diesel::AppearsOnTable<T, SqlType: diesel::sql_types::BoolOrNullableBool>,
 {
     filter
-}
-
-/// Runs `$body` once for each database that is compiled in, with `$db` as its Diesel backend.
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __each_backend {
-    ($db:ident => $body:expr) => {
-        $crate::__with_sqlite!($db => $body);
-        $crate::__with_postgres!($db => $body);
-        $crate::__with_mariadb!($db => $body);
-    };
-}
-
-#[cfg(feature = "sqlite")]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __with_sqlite {
-    ($db:ident => $body:expr) => {{
-        type $db = $crate::__private::Sqlite;
-        $body;
-    }};
-}
-
-#[cfg(not(feature = "sqlite"))]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __with_sqlite {
-    ($db:ident => $body:expr) => {};
-}
-
-#[cfg(feature = "postgres")]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __with_postgres {
-    ($db:ident => $body:expr) => {{
-        type $db = $crate::__private::Pg;
-        $body;
-    }};
-}
-
-#[cfg(not(feature = "postgres"))]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __with_postgres {
-    ($db:ident => $body:expr) => {};
-}
-
-#[cfg(feature = "mariadb")]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __with_mariadb {
-    ($db:ident => $body:expr) => {{
-        type $db = $crate::__private::Mariadb;
-        $body;
-    }};
-}
-
-#[cfg(not(feature = "mariadb"))]
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __with_mariadb {
-    ($db:ident => $body:expr) => {};
 }

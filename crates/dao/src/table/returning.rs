@@ -1,18 +1,40 @@
 //! Running a write so that it gives back the row as the database stored it.
 
-use daytank_model::{Error, Result, Row, WriteOutcome};
+use daytank_model::{Error, ErrorKind, Result, Row, SourceTransaction, WriteOutcome};
 
+use super::dialect::WriteDialect;
 use super::mapping::Written;
-use super::source::TableSource;
+use super::statements::Statements;
 use crate::connection::Transaction;
-use crate::dialect::Dialect;
+use crate::dialect::Param;
 use crate::errors::schema_error;
-use crate::sql::{Param, Sql};
+use crate::sql::Sql;
 
 /// Bound values, each with its column's position.
 pub(super) type Columns<DB> = Vec<(usize, Param<DB>)>;
 
-impl<R: Row, DB: Dialect> TableSource<R, DB> {
+/// What a row must hold for a write to match it.
+pub(super) enum Expected<DB> {
+    /// Values that the database finds equal.
+    Equal(Columns<DB>),
+    /// The very same values.
+    Exactly(Columns<DB>),
+}
+
+/// Runs one table's writes.
+pub(super) struct Returning<'a, R: Row, DB: WriteDialect> {
+    statements: &'a Statements<R, DB>,
+}
+
+impl<DB> Expected<DB> {
+    pub(super) const ANYTHING: Self = Self::Equal(Vec::new());
+}
+
+impl<'a, R: Row, DB: WriteDialect> Returning<'a, R, DB> {
+    pub(super) fn new(statements: &'a Statements<R, DB>) -> Self {
+        Self { statements }
+    }
+
     /// Runs an `INSERT`. With `may_clash`, a row that is in the way makes it no match.
     pub(super) fn run_insert(
         &self,
@@ -23,10 +45,37 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         if !may_clash {
             return self.returning(tx, sql);
         }
-        let key = &self.statements.names[self.statements.shape.key[0]];
-        let sql = self.written(sql.text(&DB::unless_present(key)).text(" RETURNING "));
+        let Statements { shape, names, facts, table, key_is_unique, .. } = self.statements;
+        let key: Vec<_> = shape.key.iter().map(|&at| &*names[at]).collect();
+        let is_primary = *key_is_unique && shape.key.iter().all(|&at| facts[at].primary);
+        let Some(clause) = DB::unless_present(table, (&key, is_primary)) else {
+            tx.savepoint()?;
+            let outcome = self.returning(tx, sql);
+            let released = tx.release(outcome.is_ok());
+            return match outcome {
+                Err(error) if error.kind() == ErrorKind::Constraint => {
+                    released.map(|()| WriteOutcome::NoMatch)
+                }
+                outcome => outcome.and_then(|outcome| released.map(|()| outcome)),
+            };
+        };
+        let sql = self.written(sql.text(&clause).text(" RETURNING "));
         let load = self.statements.mapping.load_written;
         self.outcome(&tx.run(move |conn| DB::noting_clash(conn, |conn| load(&sql, conn)))?)
+    }
+
+    /// Selects the row as an `UPDATE` that changes nothing would return it.
+    pub(super) fn run_select(
+        &self,
+        tx: &mut Transaction<DB>,
+        key: &R::Key,
+        expected: &Expected<DB>,
+    ) -> Result<WriteOutcome<R>> {
+        let sql =
+            self.written(Sql::new("SELECT ")).text(" FROM ").text(&self.statements.table.target);
+        let Some(sql) = self.matching(sql, key, expected) else { return Ok(WriteOutcome::NoMatch) };
+        let (sql, load) = (sql.text(DB::SYNTAX.for_update), self.statements.mapping.load_written);
+        self.outcome(&tx.run(move |conn| load(&sql, conn))?)
     }
 
     /// Runs a `DELETE`, or an `UPDATE` where that can return rows, on the row with this key if it
@@ -36,7 +85,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         tx: &mut Transaction<DB>,
         sql: Sql<DB>,
         key: &R::Key,
-        expected: &Columns<DB>,
+        expected: &Expected<DB>,
     ) -> Result<WriteOutcome<R>> {
         self.matching(sql, key, expected)
             .map_or(Ok(WriteOutcome::NoMatch), |sql| self.returning(tx, sql))
@@ -48,7 +97,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         tx: &mut Transaction<DB>,
         sql: Sql<DB>,
         key: &R::Key,
-        expected: &Columns<DB>,
+        expected: &Expected<DB>,
     ) -> Result<WriteOutcome<R>> {
         if DB::SYNTAX.update_returns {
             return self.run_on_key(tx, sql, key, expected);
@@ -83,9 +132,9 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
     fn read_back(
         &self,
         key: &R::Key,
-        expected: &Columns<DB>,
+        expected: &Expected<DB>,
     ) -> Option<(Option<Sql<DB>>, Sql<DB>)> {
-        let (statements, table) = (&self.statements, &self.statements.mapping.table);
+        let (statements, table) = (self.statements, &self.statements.table.target);
         let select = self.written(Sql::new("SELECT ")).text(&format!(" FROM {table} WHERE 1 = 1"));
         let primary = statements.table.columns.iter().filter(|column| column.primary);
         let primary: Vec<_> = primary.map(|column| DB::quote(&column.name)).collect();
@@ -95,19 +144,23 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         let notes: Vec<_> = (0..primary.len()).map(|at| format!("@daytank_key_{at}")).collect();
         let (primary, notes) = (primary.join(", "), notes.join(", "));
         let pin = Sql::new(format!("SELECT {primary} INTO {notes} FROM {table}"));
-        let pin = self.matching(pin, key, expected)?.text(" LIMIT 1").text(DB::FOR_UPDATE);
+        let pin = self.matching(pin, key, expected)?.text(" LIMIT 1").text(DB::SYNTAX.for_update);
         Some((Some(pin), select.text(&format!(" AND ({primary}) = ({notes})"))))
     }
 
     /// Appends the `WHERE` clause for one row, or returns `None` if no row can match.
-    fn matching(&self, sql: Sql<DB>, key: &R::Key, expected: &Columns<DB>) -> Option<Sql<DB>> {
-        let statements = &self.statements;
+    fn matching(&self, sql: Sql<DB>, key: &R::Key, expected: &Expected<DB>) -> Option<Sql<DB>> {
+        let statements = self.statements;
         let sql = statements.with_keys(statements.filtered(sql), std::slice::from_ref(key))?;
-        Some(
-            expected
+        Some(match expected {
+            Expected::Equal(values) => values
                 .iter()
                 .fold(sql, |sql, (at, value)| statements.equals(sql, *at, Some(value.clone()))),
-        )
+            Expected::Exactly(values) => values.iter().fold(sql, |sql, (at, value)| {
+                let (column, kind) = (&statements.facts[*at], statements.shape.columns[*at].kind);
+                DB::is_exactly(sql.text(" AND "), column, kind, value.clone())
+            }),
+        })
     }
 
     fn returning(&self, tx: &mut Transaction<DB>, sql: Sql<DB>) -> Result<WriteOutcome<R>> {
@@ -118,7 +171,10 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
 
     /// Appends the columns of a [`Written`].
     fn written(&self, sql: Sql<DB>) -> Sql<DB> {
-        let sql = sql.text(&self.statements.all_columns).text(", CAST(CASE WHEN ");
+        let sql = sql
+            .reading(&self.statements.kinds)
+            .text(&self.statements.all_columns)
+            .text(", CAST(CASE WHEN ");
         self.statements.filter(sql).text(&format!(" THEN 1 ELSE 0 END AS {})", DB::SYNTAX.bigint))
     }
 

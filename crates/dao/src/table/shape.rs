@@ -2,7 +2,9 @@
 
 use std::any::{TypeId, type_name};
 
-use diesel::sql_types::{self, IntoNotNullable};
+use diesel::sql_types::IntoNotNullable;
+
+use crate::dialect::Kind;
 
 /// A model's columns, in the order of its fields.
 #[derive(Debug)]
@@ -43,27 +45,6 @@ pub enum Role {
     Version,
 }
 
-/// A column's Diesel type, as far as the checks at build need it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    SmallInt,
-    Integer,
-    BigInt,
-    Float,
-    Double,
-    Numeric,
-    Bool,
-    Text,
-    Binary,
-    Date,
-    Time,
-    Timestamp,
-    Json,
-    #[cfg(any(feature = "postgres", feature = "mariadb"))]
-    Uuid,
-    Other,
-}
-
 impl Column {
     /// Describes the Diesel column `C`.
     pub fn of<C>(role: Role, optional: bool) -> Self
@@ -79,36 +60,22 @@ impl Column {
     }
 }
 
-impl Kind {
-    fn of<ST: 'static>() -> Self {
-        macro_rules! same_names {
-            ($($name:ident)+) => {$(
-                if TypeId::of::<ST>() == TypeId::of::<sql_types::$name>() {
-                    return Self::$name;
-                }
-            )+};
-        }
-        same_names!(SmallInt Integer BigInt Float Double Numeric Bool Text Binary Date Time);
-        same_names!(Timestamp);
-        #[cfg(any(feature = "postgres", feature = "mariadb"))]
-        same_names!(Uuid);
-        #[cfg(feature = "sqlite")]
-        if TypeId::of::<ST>() == TypeId::of::<sql_types::TimestamptzSqlite>() {
-            return Self::Timestamp;
-        }
-        if [TypeId::of::<sql_types::Json>(), TypeId::of::<sql_types::Jsonb>()]
-            .contains(&TypeId::of::<ST>())
-        {
-            return Self::Json;
-        }
-        Self::Other
-    }
-}
-
 impl Shape {
     /// The positions of the columns that an outline holds: the key's, then each index's.
     pub(crate) fn compared(&self) -> impl Iterator<Item = usize> {
         self.key.iter().chain(self.indexes.iter().copied().flatten()).copied()
+    }
+
+    /// The positions of the indexed columns whose equal values are spelt alike in the log.
+    pub(crate) fn narrowing(&self) -> Vec<usize> {
+        use Kind::{Binary, Double, Float, Json, Numeric, Time, Timestamp};
+        let has_one_spelling = |&at: &usize| {
+            !matches!(
+                self.columns[at].kind,
+                Float | Double | Numeric | Binary | Time | Timestamp | Json
+            )
+        };
+        self.indexes.iter().copied().flatten().copied().filter(has_one_spelling).collect()
     }
 
     pub(crate) fn version(&self) -> Option<usize> {

@@ -1,64 +1,38 @@
 use std::sync::Arc;
 
-use daytank_model::{
-    Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection,
-};
-use diesel::query_builder::{QueryBuilder, QueryFragment};
+use daytank_model::{Cursor, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection};
 use parking_lot::Mutex;
 
-use super::facts::TableFacts;
 use super::statements::Statements;
-use super::versions::Versions;
-use super::{Cached, TableAccess};
-use crate::change_log::Topic;
+use crate::change_log::LogDialect;
 use crate::connection::Link;
-use crate::database::Links;
-use crate::dialect::Dialect;
-use crate::errors::statement_failed;
-use crate::sql::Sql;
 
 /// Below the limits on bound values of SQLite (32,766) and the servers, with room for a filter's.
 const MAX_BINDS: usize = 30_000;
 
-/// One model's view of one table.
-pub(crate) struct TableSource<R: Row, DB: Dialect> {
-    pub(super) link: Arc<Link<DB>>,
-    pub(super) statements: Statements<R, DB>,
-    pub(super) versions: Versions,
-    pub(super) log: Arc<Link<DB>>,
+/// Reads one model's rows, and which of them changed.
+pub(super) struct TableSource<R: Row, DB: LogDialect> {
+    statements: Arc<Statements<R, DB>>,
+    link: Arc<Link<DB>>,
+    log: Arc<Link<DB>>,
     topic: String,
+    blind_spot: Option<String>,
     /// Whether the keys were dense integers, as found once in each pass over the table.
     dense: Mutex<Option<bool>>,
 }
 
-impl<R: Cached, DB: Dialect> TableSource<R, DB> {
-    pub(crate) fn open(links: &Links<DB>) -> Result<TableAccess<R>> {
-        let shape = R::shape();
-        let mapping = R::mappings().take::<R, DB>(shape.model)?;
-        let name = mapping.table.clone();
-        let (table, facts) = links.main.read(move |conn| {
-            let table = TableFacts::read::<DB>(conn, &name)?;
-            table.check::<DB>(conn, &R::shape()).map(|facts| (table, facts))
-        })?;
-        let key = shape.key.iter().map(|&at| facts[at].name.clone()).collect();
-        let topic = Topic { table: table.identity.clone(), key }.to_string();
-        let statements = Statements::new(mapping, shape, table, facts);
-        check_filter(&statements)?;
-        let (identity, fingerprint) = (statements.table.identity.clone(), fingerprint(&statements));
-        let source = Arc::new(Self {
-            link: links.main.clone(),
-            versions: Versions::new(&statements.table),
-            log: links.log.link.clone(),
-            statements,
-            topic,
-            dense: Mutex::new(None),
-        });
-        let (writer, keys) = (source.clone(), source.clone());
-        Ok(TableAccess { identity, fingerprint, source, writer, keys })
+impl<R: Row, DB: LogDialect> TableSource<R, DB> {
+    pub(super) fn new(
+        statements: Arc<Statements<R, DB>>,
+        link: &Arc<Link<DB>>,
+        log: &Arc<Link<DB>>,
+        topic: String,
+        blind_spot: Option<String>,
+    ) -> Self {
+        let (link, log) = (link.clone(), log.clone());
+        Self { statements, link, log, topic, blind_spot, dense: Mutex::new(None) }
     }
-}
 
-impl<R: Row, DB: Dialect> TableSource<R, DB> {
     /// SQLite scans keys about as fast as it would count them.
     fn is_dense(&self) -> Result<bool> {
         if let Some(known) = DB::EMBEDDED.then_some(false).or(*self.dense.lock()) {
@@ -73,47 +47,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
     }
 }
 
-/// A row would start or stop passing such a filter with no write to it, and so with no notice.
-fn check_filter<R: Row, DB: Dialect>(statements: &Statements<R, DB>) -> Result<()> {
-    let mut text = DB::QueryBuilder::default();
-    statements.filter(Sql::new("")).to_sql(&mut text, &DB::default()).map_err(statement_failed)?;
-    let text = text.finish().to_uppercase();
-    let signs = [
-        "SELECT ",
-        "CURRENT_TIME",
-        "LOCALTIME",
-        "CURTIME(",
-        "CURRENT_DATE",
-        "NOW(",
-        "'NOW'",
-        "RANDOM(",
-        "RAND(",
-        "CURDATE(",
-        "SYSDATE(",
-        "UTC_DATE",
-        "UTC_TIME",
-        "UNIX_TIMESTAMP()",
-    ];
-    let unquoted: String = text.split(['"', '`']).step_by(2).collect();
-    if signs.iter().any(|sign| unquoted.contains(sign)) {
-        let model = statements.shape.model;
-        let message = format!(
-            "the filter of {model} may depend only on the row, not on the time or other rows"
-        );
-        return Err(Error::new(ErrorKind::Configuration, message));
-    }
-    Ok(())
-}
-
-fn fingerprint<R: Row, DB: Dialect>(statements: &Statements<R, DB>) -> String {
-    let Statements { shape, table, .. } = statements;
-    let columns: Vec<_> = shape.columns.iter().map(|at| (at.name, at.sql_type)).collect();
-    let filter = statements.filter(Sql::new(""));
-    let filter = diesel::debug_query::<DB, _>(&filter);
-    format!("{} {columns:?} {:?} {:?} {filter}", table.identity, shape.key, shape.indexes)
-}
-
-impl<R: Row, DB: Dialect> RowSource<R> for TableSource<R, DB> {
+impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
     fn name(&self) -> &str {
         &self.statements.table.name
     }
@@ -167,7 +101,7 @@ impl<R: Row, DB: Dialect> RowSource<R> for TableSource<R, DB> {
     }
 }
 
-impl<R: Row, DB: Dialect> KeyFeed<R::Key> for TableSource<R, DB> {
+impl<R: Row, DB: LogDialect> KeyFeed<R::Key> for TableSource<R, DB> {
     fn topic(&self) -> &str {
         &self.topic
     }
@@ -178,11 +112,10 @@ impl<R: Row, DB: Dialect> KeyFeed<R::Key> for TableSource<R, DB> {
         to: &Cursor,
         limit: usize,
     ) -> Result<Option<Vec<R::Key>>> {
-        let Statements { shape, facts, mapping, .. } = &self.statements;
+        let Statements { shape, facts, mapping, .. } = &*self.statements;
         let key: Vec<_> = shape.key.iter().map(|&at| facts[at].clone()).collect();
         let one_more = i64::try_from(limit).unwrap_or(i64::MAX).saturating_add(1);
-        let topic = Topic::parse(&self.topic);
-        let Some(sql) = DB::changed_keys(&topic, &key, (from, to), one_more) else {
+        let Some(sql) = DB::changed_keys(&key, (from, to), one_more) else {
             return Ok(None);
         };
         let load = mapping.load_keys;
@@ -191,5 +124,9 @@ impl<R: Row, DB: Dialect> KeyFeed<R::Key> for TableSource<R, DB> {
         Ok((keys.len() <= limit)
             .then(|| keys.into_iter().map(|key| key.0.ok()).collect())
             .flatten())
+    }
+
+    fn blind_spot(&self) -> Option<String> {
+        self.blind_spot.clone()
     }
 }

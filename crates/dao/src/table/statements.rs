@@ -2,11 +2,11 @@
 
 use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, Selection};
 
-use super::facts::{ColumnFacts, TableFacts};
 use super::mapping::Mapping;
-use super::shape::{Kind, Shape};
-use crate::dialect::Dialect;
-use crate::sql::{Param, Sql};
+use super::shape::Shape;
+use crate::catalog::{ColumnFacts, TableFacts};
+use crate::dialect::{Dialect, Kind, Param};
+use crate::sql::{Sql, UserColumns};
 
 /// A model joined with what the catalog says of its table.
 pub(super) struct Statements<R: Row, DB: Dialect> {
@@ -18,6 +18,8 @@ pub(super) struct Statements<R: Row, DB: Dialect> {
     /// The quoted name of each of the model's columns.
     pub(super) names: Vec<String>,
     pub(super) all_columns: String,
+    /// The name and kind of each of the model's columns.
+    pub(super) kinds: UserColumns,
     key_columns: String,
     /// Whether the primary key keeps two rows from having one cache key.
     pub(super) key_is_unique: bool,
@@ -35,6 +37,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         let primary = table.columns.iter().filter(|column| column.primary).count();
         Self {
             all_columns: names.join(", "),
+            kinds: shape.columns.iter().map(|column| (column.name, column.kind)).collect(),
             key_columns: joined(&names, shape.key.iter().copied(), ", "),
             key_is_unique: primary > 0 && primary == primary_in_key,
             mapping,
@@ -45,9 +48,18 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         }
     }
 
+    /// Describes the model's columns and filter.
+    pub(super) fn fingerprint(&self) -> String {
+        let Self { shape, table, .. } = self;
+        let columns: Vec<_> = shape.columns.iter().map(|at| (at.name, at.sql_type)).collect();
+        let filter = self.filter(Sql::new(""));
+        let filter = diesel::debug_query::<DB, _>(&filter);
+        format!("{} {columns:?} {:?} {:?} {filter}", table.identity, shape.key, shape.indexes)
+    }
+
     /// Selects whole rows. `None` means that no row can match.
     pub(super) fn rows(&self, selection: Selection<'_, R>) -> Result<Option<Sql<DB>>> {
-        let sql = self.select(&self.all_columns);
+        let sql = self.select(&self.all_columns).reading(&self.kinds);
         Ok(match selection {
             Selection::Keys(keys) => self.with_keys(sql, keys),
             Selection::Index(value) if self.key_is_unique => self.with_index_value(sql, value),
@@ -67,7 +79,9 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
     }
 
     pub(super) fn outlines(&self, range: &KeyRange<R::Key>) -> Result<Sql<DB>> {
-        self.in_range(self.select(&joined(&self.names, self.shape.compared(), ", ")), range)
+        let kinds = self.shape.compared().map(|at| self.kinds[at]).collect();
+        let sql = self.select(&joined(&self.names, self.shape.compared(), ", "));
+        self.in_range(sql.reading(&kinds), range)
     }
 
     /// Selects the last of the `rows` keys that follow `after`, or nothing if there are fewer.
@@ -105,7 +119,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
 
     /// Selects 1 if the keys are integers with few gaps among them, given about how many there are.
     pub(super) fn density(&self, rows: i64) -> Option<Sql<DB>> {
-        let (key, table) = (self.counted_key()?, &self.mapping.table);
+        let (key, table) = (self.counted_key()?, &self.table.target);
         let sql = format!(
             "SELECT CAST(1 AS {}) FROM {table} HAVING max({key}) * 0.75 - min({key}) * 0.75 < ",
             DB::SYNTAX.bigint
@@ -115,7 +129,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
 
     /// Like [`Statements::split`], by arithmetic on dense keys in place of a scan of them.
     pub(super) fn split_dense(&self, after: &R::Key, rows: usize) -> Result<Sql<DB>> {
-        let (key, table) = (&self.key_columns, &self.mapping.table);
+        let (key, table) = (&self.key_columns, &self.table.target);
         let sql = Sql::new(format!(
             "SELECT max({key}) FROM {table} WHERE {key} < (SELECT max({key}) FROM {table}) \
              AND {key} < (SELECT least(min({key}), {}) + {rows} FROM {table} WHERE ",
@@ -157,7 +171,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
     }
 
     fn select_into(&self, sql: Sql<DB>, columns: &str) -> Sql<DB> {
-        self.filtered(sql.text(&format!("SELECT {columns} FROM {}", self.mapping.table)))
+        self.filtered(sql.text(&format!("SELECT {columns} FROM {}", self.table.target)))
     }
 
     fn with_index_value(&self, sql: Sql<DB>, value: &R::IndexValue) -> Option<Sql<DB>> {

@@ -6,15 +6,25 @@ use daytank_model::{
     Error, ErrorKind, Result, Row, RowWrite, RowWriter, Selection, SourceTransaction, WriteOutcome,
 };
 
-use super::returning::Columns;
+use super::dialect::WriteDialect;
+use super::floors::VersionFloor;
+use super::returning::{Columns, Expected, Returning};
 use super::shape::Role;
-use super::source::TableSource;
 use super::statements::{Statements, tuple};
-use crate::connection::Transaction;
-use crate::dialect::Dialect;
-use crate::sql::{Param, Sql};
+use crate::connection::{Link, Transaction};
+use crate::dialect::Param;
+use crate::errors::statement_failed;
+use crate::sql::Sql;
 
-impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
+/// Writes one model's rows.
+pub(super) struct TableWriter<R: Row, DB: WriteDialect> {
+    statements: Arc<Statements<R, DB>>,
+    link: Arc<Link<DB>>,
+    aside: Arc<Link<DB>>,
+    floor: VersionFloor,
+}
+
+impl<R: Row, DB: WriteDialect> RowWriter<R> for TableWriter<R, DB> {
     fn begin(&self) -> Result<Box<dyn SourceTransaction>> {
         Ok(Box::new(Transaction::begin(&self.link)?))
     }
@@ -26,7 +36,7 @@ impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
         lock: bool,
     ) -> Result<Vec<Arc<R>>> {
         let Some(sql) = self.statements.rows(selection)? else { return Ok(Vec::new()) };
-        let sql = if lock { sql.text(DB::FOR_UPDATE) } else { sql };
+        let sql = if lock { sql.text(DB::SYNTAX.for_update) } else { sql };
         let load = self.statements.mapping.load_rows;
         self.ours(transaction)?.run(move |conn| load(&sql, conn))
     }
@@ -39,17 +49,67 @@ impl<R: Row, DB: Dialect> RowWriter<R> for TableSource<R, DB> {
         let transaction = self.ours(transaction)?;
         match write {
             RowWrite::Insert(row) => self.insert(transaction, row, false),
-            RowWrite::Save(row) => self.save(transaction, row, self.identity(row)?),
+            RowWrite::Save(row) => self.save(transaction, row, &self.identity(row)?),
             RowWrite::Upsert(row) => self.upsert(transaction, row),
-            RowWrite::Remove(key) => self.remove(transaction, key, Vec::new()),
+            RowWrite::Remove(key) => self.remove(transaction, key, &Expected::ANYTHING),
             RowWrite::RemoveUnchanged(row) => {
-                self.remove(transaction, &row.key(), self.identity(row)?)
+                self.remove(transaction, &row.key(), &self.identity(row)?)
             }
         }
     }
+
+    fn edit(
+        &self,
+        transaction: &mut dyn SourceTransaction,
+        before: &R,
+        after: &R,
+    ) -> Result<WriteOutcome<R>> {
+        self.assign_changes(self.ours(transaction)?, before, after, &self.identity(before)?)
+    }
+
+    /// A field that the model leaves to the database is never sent, so it cannot be compared.
+    fn can_compare(&self) -> bool {
+        let Statements { shape, facts, .. } = &*self.statements;
+        let is_sent = |at: usize| shape.columns[at].role != Role::Generated || facts[at].primary;
+        (0..facts.len()).all(is_sent)
+    }
+
+    fn edit_if_unchanged(
+        &self,
+        transaction: &mut dyn SourceTransaction,
+        before: &R,
+        after: &R,
+    ) -> Result<WriteOutcome<R>> {
+        let Statements { shape, facts, .. } = &*self.statements;
+        let mut values: Columns<DB> = self.values(before)?.collect();
+        if values.len() < facts.len() {
+            return Ok(WriteOutcome::NoMatch);
+        }
+        values.retain(|(at, _)| !shape.key.contains(at));
+        self.assign_changes(self.ours(transaction)?, before, after, &Expected::Exactly(values))
+    }
 }
 
-impl<R: Row, DB: Dialect> TableSource<R, DB> {
+impl<R: Row, DB: WriteDialect> TableWriter<R, DB> {
+    pub(super) fn new(
+        statements: Arc<Statements<R, DB>>,
+        link: &Arc<Link<DB>>,
+        aside: &Arc<Link<DB>>,
+    ) -> Self {
+        let floor = VersionFloor::new(&statements.table.identity);
+        Self { statements, link: link.clone(), aside: aside.clone(), floor }
+    }
+
+    fn run(&self) -> Returning<'_, R, DB> {
+        Returning::new(&self.statements)
+    }
+
+    /// Who gives a column its value. The catalog overrules a model that does not say.
+    fn role(&self, at: usize) -> Role {
+        let generated = self.statements.facts[at].generated;
+        if generated { Role::Generated } else { self.statements.shape.columns[at].role }
+    }
+
     fn ours<'t>(&self, any: &'t mut dyn SourceTransaction) -> Result<&'t mut Transaction<DB>> {
         let ours = Transaction::from_any(any).ok().filter(|found| found.is_on(&self.link));
         ours.ok_or_else(|| {
@@ -67,19 +127,19 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         let version = self.version_floor(tx)?.max(row.version());
         let (mut names, mut values) = (Vec::new(), Vec::new());
         for (at, value) in self.values(row)? {
-            values.push(match (self.statements.shape.columns[at].role, version) {
+            values.push(match (self.role(at), version) {
                 (Role::Default | Role::Generated, _) => continue,
                 (Role::Version, Some(version)) => version.into(),
                 _ => value,
             });
             names.push(self.statements.names[at].as_str());
         }
-        let sql = Sql::new(format!("INSERT INTO {} ", self.statements.mapping.table));
+        let sql = Sql::new(format!("INSERT INTO {} ", self.statements.table.target));
         let outcome = if values.is_empty() {
-            self.run_insert(tx, sql.text(DB::SYNTAX.default_values), false)?
+            self.run().run_insert(tx, sql.text(DB::SYNTAX.default_values), false)?
         } else {
             let sql = tuple(sql.text(&format!("({}) VALUES ", names.join(", "))), values);
-            self.run_insert(tx, sql, may_clash)?
+            self.run().run_insert(tx, sql, may_clash)?
         };
         // The insert may have waited for another transaction's removal of this very key.
         if let (WriteOutcome::Stored(stored), false) = (&outcome, DB::EMBEDDED)
@@ -88,7 +148,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             && let Some(name) = self.version_column()
         {
             let sql = self.update().text(&format!("{name} = ")).bind(first);
-            return self.run_update(tx, sql, &stored.key(), &Vec::new());
+            return self.run().run_update(tx, sql, &stored.key(), &Expected::ANYTHING);
         }
         Ok(outcome)
     }
@@ -97,27 +157,49 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         &self,
         tx: &mut Transaction<DB>,
         row: &R,
-        expected: Columns<DB>,
+        expected: &Expected<DB>,
     ) -> Result<WriteOutcome<R>> {
-        let (shape, names) = (&self.statements.shape, &self.statements.names);
-        let changeable = self.values(row)?.filter(|&(at, _)| {
-            matches!(shape.columns[at].role, Role::Plain | Role::Default)
-                && !shape.key.contains(&at)
-                && !self.statements.facts[at].primary
-        });
-        let changeable: Vec<_> = changeable.collect();
-        let last = match (self.version_column(), changeable.is_empty()) {
+        self.assign(tx, self.update(), &row.key(), self.changeable(row)?.collect(), expected)
+    }
+
+    /// Two values differ if the database would be sent other bytes for them.
+    fn assign_changes(
+        &self,
+        tx: &mut Transaction<DB>,
+        before: &R,
+        after: &R,
+        expected: &Expected<DB>,
+    ) -> Result<WriteOutcome<R>> {
+        let sent = |value: &Param<DB>| DB::sent_values(value.fragment()).map_err(statement_failed);
+        let mut changed = Vec::new();
+        for ((at, old), (_, new)) in self.changeable(before)?.zip(self.changeable(after)?) {
+            changed.extend((sent(&old)? != sent(&new)?).then_some((at, new)));
+        }
+        // There is a statement for each set of columns, and a connection's cache has no bound.
+        let sql = if changed.len() > 1 { self.update().unprepared() } else { self.update() };
+        self.assign(tx, sql, &before.key(), changed, expected)
+    }
+
+    /// Finishes and runs an `UPDATE` that assigns these values and raises the version.
+    fn assign(
+        &self,
+        tx: &mut Transaction<DB>,
+        update: Sql<DB>,
+        key: &R::Key,
+        values: Columns<DB>,
+        expected: &Expected<DB>,
+    ) -> Result<WriteOutcome<R>> {
+        let last = match (self.version_column(), values.is_empty()) {
             (Some(version), true) => format!("{version} = {version} + 1"),
             (Some(version), false) => format!(", {version} = {version} + 1"),
-            (None, true) => format!("{0} = {0}", names[shape.key[0]]),
+            (None, true) => return self.run().run_select(tx, key, expected),
             (None, false) => String::new(),
         };
         let assign = |sql: Sql<DB>, (at, value): (usize, Param<DB>)| {
-            let name = &names[at];
-            sql.text(name).text(" = ").bind(value)
+            sql.text(&self.statements.names[at]).text(" = ").bind(value)
         };
-        let sql = self.update().list(", ", changeable, assign).text(&last);
-        let outcome = self.run_update(tx, sql, &row.key(), &expected)?;
+        let sql = update.list(", ", values, assign).text(&last);
+        let outcome = self.run().run_update(tx, sql, key, expected)?;
         if let WriteOutcome::Filtered(left) = &outcome {
             self.retire(tx, left)?;
         }
@@ -131,7 +213,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
             let key = [row.key()];
             if !self.read(tx, Selection::Keys(&key), true)?.is_empty() {
                 // The caller need not know a generated primary key.
-                return self.save(tx, row, self.version_of(row).collect());
+                return self.save(tx, row, &Expected::Equal(self.version_of(row).collect()));
             }
             match self.insert(tx, row, may_clash)? {
                 WriteOutcome::NoMatch => {}
@@ -145,10 +227,10 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         &self,
         tx: &mut Transaction<DB>,
         key: &R::Key,
-        expected: Columns<DB>,
+        expected: &Expected<DB>,
     ) -> Result<WriteOutcome<R>> {
-        let sql = Sql::new(format!("DELETE FROM {}", self.statements.mapping.table));
-        match self.run_on_key(tx, sql, key, &expected)? {
+        let sql = Sql::new(format!("DELETE FROM {}", self.statements.table.target));
+        match self.run().run_on_key(tx, sql, key, expected)? {
             WriteOutcome::Stored(row) | WriteOutcome::Filtered(row) => {
                 self.retire(tx, &row).map(|()| WriteOutcome::Removed)
             }
@@ -157,7 +239,7 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
     }
 
     fn update(&self) -> Sql<DB> {
-        Sql::new(format!("UPDATE {} SET ", self.statements.mapping.table))
+        Sql::new(format!("UPDATE {} SET ", self.statements.table.target))
     }
 
     /// The row's bound values, each with its column's position.
@@ -173,14 +255,24 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
         Ok(bind(row).into_iter().enumerate().filter_map(|(at, value)| Some((at, value?))))
     }
 
+    /// Those of them that an `UPDATE` may assign.
+    fn changeable(&self, row: &R) -> Result<impl Iterator<Item = (usize, Param<DB>)>> {
+        let Statements { shape, facts, .. } = &*self.statements;
+        Ok(self.values(row)?.filter(|&(at, _)| {
+            matches!(self.role(at), Role::Plain | Role::Default)
+                && !shape.key.contains(&at)
+                && !facts[at].primary
+        }))
+    }
+
     /// What tells this row from a later one under its cache key: its version and its primary key.
-    fn identity(&self, row: &R) -> Result<Columns<DB>> {
-        let Statements { facts, shape, .. } = &self.statements;
+    fn identity(&self, row: &R) -> Result<Expected<DB>> {
+        let Statements { facts, shape, .. } = &*self.statements;
         let mut primary = Vec::new();
         if (0..facts.len()).any(|at| facts[at].primary && !shape.key.contains(&at)) {
             primary.extend(self.values(row)?.filter(|(at, _)| facts[*at].primary));
         }
-        Ok(self.version_of(row).chain(primary).collect())
+        Ok(Expected::Equal(self.version_of(row).chain(primary).collect()))
     }
 
     fn version_of(&self, row: &R) -> impl Iterator<Item = (usize, Param<DB>)> {
@@ -188,22 +280,23 @@ impl<R: Row, DB: Dialect> TableSource<R, DB> {
     }
 
     fn version_column(&self) -> Option<&str> {
-        self.statements.shape.version().map(|at| self.statements.names[at].as_str())
+        let version = self.statements.shape.version().filter(|&at| self.role(at) == Role::Version);
+        version.map(|at| self.statements.names[at].as_str())
     }
 
     fn version_floor(&self, tx: &mut Transaction<DB>) -> Result<Option<i64>> {
         if self.version_column().is_none() {
             return Ok(None);
         }
-        let versions = self.versions.clone();
-        tx.run(move |conn| versions.floor::<DB>(conn))
+        let floor = self.floor.clone();
+        tx.run(move |conn| floor.get::<DB>(conn))
     }
 
     fn retire(&self, tx: &mut Transaction<DB>, row: &R) -> Result<()> {
-        let (Some(version), versions) = (row.version(), self.versions.clone()) else {
+        let (Some(version), floor) = (row.version(), self.floor.clone()) else {
             return Ok(());
         };
-        let aside = self.log.clone();
-        tx.run(move |conn| versions.retire::<DB>(conn, &aside, version))
+        let aside = self.aside.clone();
+        tx.run(move |conn| floor.retire::<DB>(conn, &aside, version))
     }
 }

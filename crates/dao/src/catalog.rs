@@ -1,0 +1,80 @@
+//! What the database says of a table.
+
+use daytank_model::Result;
+
+use crate::connection::Driver;
+use crate::dialect::{Dialect, Kind};
+use crate::errors::schema_error;
+
+/// A database's catalog.
+pub trait Catalog: Driver {
+    /// What the catalog says of a table, given its quoted name, or `None` if there is none.
+    fn describe(conn: &mut Self::Connection, table: &str) -> Result<Option<TableFacts>>;
+
+    /// Whether one of Daytank's own tables exists.
+    fn has_table(conn: &mut Self::Connection, name: &str) -> Result<bool>;
+
+    /// Whether a column's values can be read as this kind.
+    fn holds(column: &ColumnFacts, kind: Kind) -> bool;
+
+    /// Why the database would compare this column differently from Rust, if it would.
+    fn compares_oddly(
+        conn: &mut Self::Connection,
+        table: &TableFacts,
+        column: &ColumnFacts,
+        kind: Kind,
+    ) -> Result<Option<String>>;
+
+    /// A cheap guess at a table's size.
+    fn estimate_rows(conn: &mut Self::Connection, table: &str) -> Result<Option<u64>>;
+}
+
+/// A table as the catalog has it.
+#[derive(Clone, Debug)]
+pub struct TableFacts {
+    /// The full, quoted name.
+    pub(crate) identity: String,
+    /// The bare name.
+    pub(crate) name: String,
+    /// A name for it that no temporary table, and no table earlier in the search path, can hide.
+    pub(crate) target: String,
+    /// Why no trigger can log its changes, as for a view, if none can.
+    pub(crate) unwatchable: Option<String>,
+    /// Why no model can be built on it, if none can.
+    pub(crate) refusal: Option<String>,
+    /// Whether its primary key is checked only at the end of a statement or transaction.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    pub(crate) defers_key: bool,
+    pub(crate) columns: Vec<ColumnFacts>,
+}
+
+/// A column as the catalog has it.
+#[derive(Clone, Debug)]
+pub struct ColumnFacts {
+    pub(crate) name: String,
+    pub(crate) type_name: String,
+    pub(crate) nullable: bool,
+    pub(crate) primary: bool,
+    /// On SQLite, the default that `REPLACE` stores in place of a NULL.
+    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+    pub(crate) stand_in: Option<String>,
+    /// Whether the database always gives it its value, and refuses any other.
+    pub(crate) generated: bool,
+}
+
+impl TableFacts {
+    pub(crate) fn read<DB: Catalog>(conn: &mut DB::Connection, table: &str) -> Result<Self> {
+        DB::describe(conn, table)?
+            .ok_or_else(|| schema_error(format!("the table {table} does not exist")))
+    }
+
+    pub(crate) fn column<DB: Dialect>(&self, name: &str) -> Result<&ColumnFacts> {
+        let same = |column: &&ColumnFacts| {
+            column.name == name
+                || (DB::SYNTAX.case_blind_columns && column.name.eq_ignore_ascii_case(name))
+        };
+        self.columns.iter().find(same).ok_or_else(|| {
+            schema_error(format!("the table {} has no column {name:?}", self.identity))
+        })
+    }
+}

@@ -1,0 +1,108 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use daytank_model::{ChangeFeed, Cursor, ErrorKind, FeedStatus, Result, Subscription};
+use parking_lot::Mutex;
+
+use super::dialect::{CHANGES, DEFAULT_RETENTION_MS, LOG, LogDialect};
+use super::topic::{Topic, blind};
+use crate::connection::Link;
+use crate::sql::Sql;
+
+/// A poll that takes longer than this has most likely lost its connection.
+const POLL_TIMEOUT: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE_MS: i64 = 30_000;
+
+/// The feed of one database's changes.
+pub(crate) struct ChangeLog<DB: LogDialect> {
+    link: Arc<Link<DB>>,
+    main: Arc<Link<DB>>,
+    /// Taken out for the length of a poll, and lost if that fails.
+    memory: Arc<Mutex<DB::Memory>>,
+}
+
+impl<DB: LogDialect> ChangeLog<DB> {
+    pub(crate) fn new(main: &Arc<Link<DB>>) -> Self {
+        Self { link: main.aside(POLL_TIMEOUT), main: main.clone(), memory: Arc::default() }
+    }
+
+    /// The link that the log is read on.
+    pub(crate) fn link(&self) -> &Arc<Link<DB>> {
+        &self.link
+    }
+
+    fn poll_tables(&self, asked: Vec<(Topic, Option<Cursor>)>) -> Result<Vec<FeedStatus>> {
+        let asked = Arc::new(asked);
+        let attempt = || {
+            let (asked, shared) = (asked.clone(), self.memory.clone());
+            self.link.read(move |conn| {
+                let mut memory = std::mem::take(&mut *shared.lock());
+                let statuses = DB::poll(conn, &mut memory, &asked)?;
+                *shared.lock() = memory;
+                Ok(statuses)
+            })
+        };
+        match attempt() {
+            Err(error) if error.kind() == ErrorKind::Persistence => {}
+            outcome => return outcome,
+        }
+        if self.link.read(has_log::<DB>)? {
+            // What was remembered of the catalog may have been the cause.
+            return attempt();
+        }
+        self.link.read(move |conn| {
+            asked.iter().map(|(topic, _)| without_log::<DB>(conn, topic)).collect()
+        })
+    }
+}
+
+impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
+    fn poll(&self, subscriptions: &[Subscription]) -> Result<Vec<FeedStatus>> {
+        let (mut known, mut asked) = (Vec::new(), Vec::new());
+        for Subscription { topic, cursor, .. } in subscriptions {
+            let topic = Topic::parse(topic);
+            let status = topic.status_without_table();
+            asked.extend(status.is_none().then(|| (topic, cursor.clone())));
+            known.push(status);
+        }
+        let found = if asked.is_empty() { Vec::new() } else { self.poll_tables(asked)? };
+        let mut found = found.into_iter();
+        Ok(known.into_iter().map_while(|status| status.or_else(|| found.next())).collect())
+    }
+
+    fn maintain(&self) -> Result<Duration> {
+        let pause = self.main.write(|conn| {
+            if !has_log::<DB>(conn)? {
+                return Ok(LONGEST_PAUSE_MS);
+            }
+            let more = DB::prune(conn)?;
+            let sql = Sql::<DB>::new(format!("SELECT max(retention_ms) FROM {LOG}"));
+            let retention = sql.first(conn)?.and_then(|(millis,): (Option<i64>,)| millis);
+            Ok(if more { 0 } else { retention.unwrap_or(DEFAULT_RETENTION_MS) / 4 })
+        })?;
+        Ok(Duration::from_millis(pause.clamp(10, LONGEST_PAUSE_MS) as u64))
+    }
+}
+
+pub(super) fn has_log<DB: LogDialect>(conn: &mut DB::Connection) -> Result<bool> {
+    Ok(DB::has_table(conn, CHANGES)? && DB::has_table(conn, LOG)?)
+}
+
+/// How a topic stands in a database that has no log.
+pub(crate) fn without_log<DB: LogDialect>(
+    conn: &mut DB::Connection,
+    topic: &Topic,
+) -> Result<FeedStatus> {
+    Ok(match DB::describe(conn, &topic.table)?.map(|table| table.unwatchable) {
+        Some(Some(reason)) => blind(reason),
+        Some(None) => FeedStatus::Broken(topic.lacks_triggers()),
+        None => FeedStatus::Broken(topic.missing_table()),
+    })
+}
+
+impl<DB: LogDialect> fmt::Debug for ChangeLog<DB> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ChangeLog").finish_non_exhaustive()
+    }
+}

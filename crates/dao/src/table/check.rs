@@ -1,0 +1,55 @@
+//! Whether a model agrees with what the database says of its table.
+
+use daytank_model::Result;
+
+use super::shape::Shape;
+use crate::catalog::{Catalog, ColumnFacts, TableFacts};
+use crate::errors::schema_error;
+use crate::reads::{Inputs, Reads};
+use crate::sql::Words;
+
+/// The facts of each of the model's columns, once they are known to suit it.
+pub(super) fn columns<DB: Catalog>(
+    conn: &mut DB::Connection,
+    table: &TableFacts,
+    shape: &Shape,
+) -> Result<Vec<ColumnFacts>> {
+    if let Some(refusal) = &table.refusal {
+        return Err(schema_error(refusal.clone()));
+    }
+    let (identity, mut columns) = (&table.identity, Vec::new());
+    for (position, column) in shape.columns.iter().enumerate() {
+        let (name, facts) = (column.name, table.column::<DB>(column.name)?);
+        if !DB::holds(facts, column.kind) {
+            return Err(schema_error(format!(
+                "the column {name:?} of {identity} has the type {}, but {} reads it as {}",
+                facts.type_name, shape.model, column.sql_type,
+            )));
+        }
+        if shape.compared().any(|compared| compared == position)
+            && let Some(reason) = DB::compares_oddly(conn, table, facts, column.kind)?
+        {
+            return Err(schema_error(format!(
+                "the column {name:?} of {identity} cannot be in a cache key or index, because {} \
+                 compares it differently from Rust: {reason}",
+                DB::NAME,
+            )));
+        }
+        columns.push(facts.clone());
+    }
+    Ok(columns)
+}
+
+/// Why a row can start or stop passing a filter with no write to it, if it can.
+pub(super) fn filter<DB: Reads>(
+    conn: &mut DB::Connection,
+    model: &str,
+    filter: &Words,
+) -> Result<Option<String>> {
+    let mut inputs = Inputs::default();
+    DB::find_blind_spots(conn, filter, &mut inputs)?;
+    if filter.keyword(&["select", "table"]).is_some() {
+        inputs.add_blind_spot("reads other rows".to_owned());
+    }
+    Ok(inputs.blind_spot(&format!("the filter of {model}")))
+}

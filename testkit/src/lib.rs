@@ -18,6 +18,8 @@ mod child;
 mod connection;
 mod database;
 mod mutations;
+#[cfg(unix)]
+mod pgbouncer;
 mod proxy;
 mod redis;
 mod server;
@@ -33,6 +35,8 @@ pub use child::{ChildProcess, Role};
 pub use connection::TestConnection;
 pub use database::TestDatabase;
 pub use mutations::for_each_mutation;
+#[cfg(unix)]
+pub use pgbouncer::PgBouncer;
 pub use proxy::Proxy;
 pub use server::{DatabaseServer, Durability, PostgresServer};
 pub use sshd::SshServer;
@@ -60,6 +64,30 @@ pub fn data_dir() -> Option<PathBuf> {
     let folder = PathBuf::from(folder);
     assert!(folder.is_dir(), "DAYTANK_DATA names {}, which is not a folder", folder.display());
     Some(folder)
+}
+
+/// Something that a test needs. Without it, this says that the calling test is skipped, or with
+/// `DAYTANK_ALL_BACKENDS` set, panics.
+pub fn required<T>(found: Option<T>, otherwise: &str) -> Option<T> {
+    if found.is_none() {
+        let all_required = std::env::var_os("DAYTANK_ALL_BACKENDS").is_some();
+        assert!(!all_required, "DAYTANK_ALL_BACKENDS is set, but {otherwise}");
+        report_skip(std::thread::current().name().unwrap_or("a test"), otherwise);
+    }
+    found
+}
+
+/// One of the programs that come with the PostgreSQL server, such as `pg_dump`.
+pub fn postgres_program(name: &str) -> PathBuf {
+    let folder = server::programs::postgres().expect("PostgreSQL's programs");
+    // That folder may have links to only a few of them.
+    folder
+        .join("initdb")
+        .canonicalize()
+        .map(|found| found.with_file_name(name))
+        .ok()
+        .filter(|it| it.exists())
+        .unwrap_or_else(|| name.into())
 }
 
 fn report_skip(what: &str, reason: &str) {

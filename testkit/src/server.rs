@@ -122,6 +122,22 @@ impl DatabaseServer {
         self.resume();
     }
 
+    /// Copies a stopped server's files aside, as a backup would.
+    pub fn back_up(&self) {
+        self.copy_files("data", "backup");
+    }
+
+    /// Puts the files from [`DatabaseServer::back_up`] in place of a stopped server's.
+    pub fn restore(&self) {
+        std::fs::remove_dir_all(self.folder.join("data")).expect("the server's files");
+        self.copy_files("backup", "data");
+    }
+
+    fn copy_files(&self, from: &str, to: &str) {
+        let status = Command::new("cp").current_dir(&self.folder).args(["-Rp", from, to]).status();
+        assert!(status.is_ok_and(|status| status.success()), "cannot copy {from} to {to}");
+    }
+
     /// What the server has logged so far.
     pub fn log(&self) -> String {
         let bytes = std::fs::read(self.folder.join("log")).unwrap_or_default();
@@ -142,7 +158,8 @@ impl DatabaseServer {
         let (settings, hasty) = match self.backend {
             Backend::Postgres => (
                 "-c listen_addresses=127.0.0.1 -c unix_socket_directories= -c max_connections=300",
-                "-c fsync=off -c full_page_writes=off",
+                "-c fsync=off -c full_page_writes=off -c wal_level=logical \
+                 -c wal_retrieve_retry_interval=50ms -c max_prepared_transactions=2",
             ),
             _ => (
                 "--bind-address=127.0.0.1 --max-connections=300 --key-buffer-size=1M \
@@ -183,7 +200,7 @@ pub(crate) fn free_port() -> u16 {
 
 /// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom neither server will run.
 #[cfg(unix)]
-fn detach(keeper: &mut Command, folder: &std::path::Path) {
+pub(crate) fn detach(keeper: &mut Command, folder: &std::path::Path) {
     use std::os::unix::fs::MetadataExt;
     use std::os::unix::process::CommandExt;
 

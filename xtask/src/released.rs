@@ -1,5 +1,8 @@
-//! Checks that the examples of the latest release compile against today's libraries.
+//! Checks that the examples of the latest release compile against today's libraries, and builds a
+//! program on that release's libraries for the tests of a rolling upgrade.
 
+use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -46,6 +49,27 @@ pub(crate) fn run() -> Result<()> {
             .add_file(&format!("examples/{file}"), &git(&["show", &format!("{folder}/{file}")])?)?;
     }
     cargo::run(&mut project.cargo("check --examples"))
+}
+
+/// Builds `tests/released/peer.rs` on the release's own source, for every database.
+pub(crate) fn build_peer(workspace: &Workspace) -> Result<PathBuf> {
+    let source = workspace.target_folder.join(format!("release-{RELEASE}"));
+    if !source.join("Cargo.toml").exists() {
+        let archive = source.with_extension("tar");
+        fs::create_dir_all(&source)?;
+        git(&["archive", "--output", &archive.to_string_lossy(), RELEASE])?;
+        cargo::output(Command::new("tar").current_dir(&source).arg("-xf").arg(&archive))?;
+    }
+    let manifest = format!(
+        "[[bin]]\nname = \"released-peer\"\npath = \"src/main.rs\"\n\n[dependencies]\n\
+         daytank = {{ {}, features = [\"postgres\", \"mariadb\"] }}\n\
+         diesel = {{ version = \"2.4\", default-features = false }}\n",
+        project::path_key(&source.join(FACADE)),
+    );
+    let program = fs::read_to_string(cargo::root().join(FACADE).join("tests/released/peer.rs"))?;
+    let project = Project::new(workspace, &manifest, &program)?;
+    cargo::run(&mut project.cargo("build"))?;
+    Ok(workspace.target_folder.join("debug/released-peer"))
 }
 
 fn git(arguments: &[&str]) -> Result<String> {

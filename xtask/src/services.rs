@@ -56,6 +56,15 @@ pub(crate) const SERVICES: &[Service] = &[
         },
     },
     Service {
+        name: "PgBouncer",
+        feature: None,
+        library: None,
+        programs: Need {
+            is_met: || daemon("pgbouncer").is_some(),
+            complaint: "pgbouncer was not found (Debian's package is pgbouncer)",
+        },
+    },
+    Service {
         name: "SSH",
         feature: None,
         library: None,

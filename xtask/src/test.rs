@@ -4,12 +4,12 @@ use anyhow::{Result, bail};
 
 use crate::services::SERVICES;
 use crate::workspace::{HEAVY_PEER, MICROBENCHMARKS, Workspace};
-use crate::{cargo, compile_errors, readme};
+use crate::{cargo, compile_errors, readme, released};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// Fail if a server is missing, instead of skipping it. This also tests the benchmarks that
-    /// need other caches built.
+    /// need other caches built, and an upgrade from the latest release.
     #[arg(long)]
     all_backends: bool,
 }
@@ -29,9 +29,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     let mut tests = cargo::command("test --workspace --no-fail-fast");
     if args.all_backends {
         tests.env("DAYTANK_ALL_BACKENDS", "1");
+        tests.env("DAYTANK_RELEASED_PEER", released::build_peer(&workspace)?);
     } else {
         left_out.push("peers");
         skipped.push("the benchmarks against other caches: --all-backends tests them".into());
+        skipped.push("the rolling upgrade: --all-backends builds the release for it".into());
     }
     match std::env::var_os("DAYTANK_DATA").filter(|folder| !folder.is_empty()) {
         // Each test runs in its own package's folder, where a relative path would be wrong.

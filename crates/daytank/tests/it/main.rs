@@ -20,6 +20,7 @@ mod mariadb;
 mod model_test;
 mod models;
 mod objects;
+mod operations;
 mod outages;
 mod queries;
 mod reads;

@@ -7,7 +7,6 @@ use diesel::prelude::*;
 diesel::table! { codes (code) { code -> Text, label -> Text } }
 diesel::table! { prices (shop, sku) { shop -> Integer, sku -> Text, sold -> Bool, day -> Date } }
 diesel::table! { history (id) { id -> Integer, number -> Text, owner -> Text, active -> Bool } }
-diesel::allow_tables_to_appear_in_same_query!(history, codes);
 diesel::table! {
     #[sql_name = "odd \"name\" `x`; --"]
     odd (id) { id -> Integer, #[sql_name = "it's $q$ \"a\""] text -> Text }
@@ -199,20 +198,6 @@ fn a_stale_copy_cannot_overwrite_the_next_row_under_its_key() {
         assert_eq!(contracts.remove_unchanged(&old).unwrap_err().kind(), ErrorKind::Conflict);
         assert_eq!(contracts.get("n3").unwrap().unwrap().owner, "new");
     });
-}
-
-#[test]
-fn a_filter_that_reads_other_rows_is_refused() {
-    #[derive(Queryable, Cached)]
-    #[diesel(table_name = history)]
-    #[daytank(filter = history::owner.eq_any(codes::table.select(codes::code)))]
-    struct Coded {
-        id: i32,
-    }
-    let db = TestDatabase::new(Backend::Sqlite);
-    db.execute(&history(Backend::Sqlite));
-    let error = Daytank::open(db.url()).unwrap().table::<Coded>().build().unwrap_err();
-    assert!(error.to_string().contains("may depend only on the row"), "{error}");
 }
 
 #[test]

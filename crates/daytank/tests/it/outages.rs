@@ -137,6 +137,6 @@ fn a_restarted_server_is_found_again() {
         cache.sync().unwrap();
         bank.check(&table);
         assert!(table.wait_loaded(HOUR).unwrap());
-        assert!(table.stats().rows_loaded >= 12, "it did not reload: {:?}", table.stats());
+        assert!(table.stats().rows_loaded <= 8, "it reloaded: {:?}", table.stats());
     });
 }

@@ -329,7 +329,7 @@ fn a_log_that_was_cut_by_hand_makes_its_readers_reload() {
         let first = match bank.db.backend() {
             Backend::Sqlite => "k0 = 1",
             Backend::Postgres => "key = '{1}'",
-            Backend::Mariadb => "row_key = hex('1')",
+            Backend::Mariadb => "row_key LIKE '31,%'",
         };
         let empty = if bank.is_sqlite() { "DELETE FROM" } else { "TRUNCATE" };
         for cut in [format!("DELETE FROM {LOG} WHERE {first}"), format!("{empty} {LOG}")] {

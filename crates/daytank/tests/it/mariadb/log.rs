@@ -115,8 +115,8 @@ fn a_writer_that_stalls_between_drawing_an_id_and_inserting_it_is_seen() {
         bank.open_by_hand();
         let mut blocker = bank.db.connect();
         blocker.execute(&format!(
-            "CREATE TRIGGER stall BEFORE INSERT ON {LOG} FOR EACH ROW \
-             IF NEW.row_key = hex('1') THEN DO get_lock(database(), 60); END IF; \
+            "CREATE TRIGGER {LOG}_stall BEFORE INSERT ON {LOG} FOR EACH ROW \
+             IF NEW.row_key LIKE '31,%' THEN DO get_lock(database(), 60); END IF; \
              DO get_lock(database(), 0)"
         ));
         let mut reader = Reader::start(bank);
@@ -148,7 +148,8 @@ fn a_transaction_that_outlasts_the_retention_and_a_long_log_is_seen() {
         database.set_log_retention(Duration::from_millis(1)).unwrap();
         let before = rows();
         eventually(|| database.change_feed().maintain().is_ok() && rows() < before);
-        assert_eq!((rows(), reader.news()), (before - 1, Some(vec![])));
+        // The row that installing left goes, with the one from before the open transaction.
+        assert_eq!((rows(), reader.news()), (before - 2, Some(vec![])));
         let mut latecomer = Reader::start(bank);
         slow.execute("COMMIT");
         assert_eq!([reader.news(), latecomer.news()], [Some(vec![1, 2]), Some(vec![1, 2])]);

@@ -141,7 +141,7 @@ fn logged_keys_of_each_kind_read_back_whatever_the_writers_settings() {
 }
 
 #[test]
-fn a_query_whose_tables_cannot_be_known_is_refused() {
+fn a_query_whose_tables_cannot_be_known_is_not_kept_past_a_sync() {
     on_mariadb(6, |bank| {
         bank.db.execute(
             "CREATE FUNCTION total() RETURNS BIGINT RETURN (SELECT count(*) FROM positions); \
@@ -152,8 +152,13 @@ fn a_query_whose_tables_cannot_be_known_is_refused() {
         let cache = bank.open_by_hand();
         let queries = cache.queries::<MariadbConnection>().max_staleness(2 * HOUR).build().unwrap();
         let load = |sql: &str| queries.load::<i64>(diesel::select(diesel::dsl::sql::<BigInt>(sql)));
-        for sql in ["TOTAL ()", "n FROM totals", "1 /*! FROM positions */"] {
-            assert_error(load(sql), ErrorKind::InvalidArgument, "cannot be cached");
+        for (sql, id) in
+            ["TOTAL ()", "n FROM totals", "count(*) /*! FROM positions */"].iter().zip(4..)
+        {
+            let before = load(sql).unwrap()[0];
+            bank.db.execute(&format!("DELETE FROM positions WHERE id = {id}"));
+            cache.sync().unwrap();
+            assert_eq!(*load(sql).unwrap(), [before - 1], "{sql}");
         }
         let twice = [(); 2].map(|()| load("n FROM nested").unwrap()[0]);
         assert_eq!((twice, queries.stats().hits), ([2, 2], 1));

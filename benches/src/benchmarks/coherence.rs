@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use daytank::{Daytank, Loading};
+use daytank_testkit::Backend;
 use diesel::prelude::*;
 use parking_lot::Mutex;
 
@@ -27,6 +28,9 @@ pub struct Args {
     /// Rows that the other process writes in each round, at 200 a second.
     #[arg(long, default_value_t = 400, value_parser = clap::value_parser!(u32).range(1..))]
     writes: u32,
+    /// Rows in the one statement of `bulk_throughput`, which is measured on PostgreSQL.
+    #[arg(long, default_value_t = 300_000, value_parser = clap::value_parser!(u32).range(1..))]
+    bulk_rows: u32,
 }
 
 const TIME_TO_LIVE: Duration = Duration::from_secs(1);
@@ -96,7 +100,41 @@ pub(crate) fn run(args: &Args, options: &Options) -> Result<Report> {
     report.figure("db_rows_gain", moka_rows / rows, gain);
     let target = Target::AtLeast { bar: 0.65, goal: 0.95 };
     report.figure("writer_throughput", watched_rate / unwatched_rate, target);
+    if options.backend == Backend::Postgres {
+        drop((table, cache));
+        let [unwatched_seconds, watched_seconds] = bulk_seconds(args.bulk_rows, options)?;
+        report.measurement("bulk update, unwatched", unwatched_seconds * 1e3, "ms");
+        report.measurement("bulk update, watched", watched_seconds * 1e3, "ms");
+        report.figure("bulk_throughput", unwatched_seconds / watched_seconds, target);
+    }
     Ok(report)
+}
+
+/// How long one update of every row takes, on an unwatched table and on a watched one.
+fn bulk_seconds(rows: u32, options: &Options) -> Result<[f64; 2]> {
+    let database =
+        || data::database(options.backend, &[&POSITIONS], Recipe { rows, ..Recipe::STANDARD });
+    let (unwatched, watched) = (database()?, database()?);
+    let cache = Daytank::open(watched.url())?;
+    cache.install_triggers::<Position>()?;
+    let table = cache.table::<Position>().loading(Loading::Lazy).watch().build()?;
+    let times = in_turn(
+        options.rounds,
+        [
+            ("unwatched bulk update", &mut || writer::bulk(&unwatched, rows)),
+            ("watched bulk update", &mut || {
+                let version = || Ok::<_, daytank::Error>(table.get(&1)?.map(|row| row.version));
+                let (before, seconds) = (version()?, writer::bulk(&watched, rows)?);
+                cache.sync()?;
+                ensure!(
+                    version()? == before.map(|version| version + 1),
+                    "the cache missed the update"
+                );
+                Ok(seconds)
+            }),
+        ],
+    )?;
+    Ok(times.map(|seconds| median(&seconds, |seconds| *seconds)))
 }
 
 /// The usual remedy: a read-through cache with a short time to live.

@@ -79,6 +79,19 @@ pub(super) fn throughput(database: &TestDatabase, rows: u32) -> Result<f64> {
     Ok(rates.into_iter().sum())
 }
 
+/// The seconds that one statement takes to update every row. Each round starts from a clean table.
+pub(super) fn bulk(database: &TestDatabase, rows: u32) -> Result<f64> {
+    use positions::{amount, version};
+    ["VACUUM positions", "CHECKPOINT"].iter().for_each(|step| database.execute(step));
+    let mut connection = AnyConnection::open(database.url())?;
+    let statement =
+        diesel::update(positions::table).set((amount.eq(amount + 10), version.eq(version + 1)));
+    let start = Instant::now();
+    let changed = with_diesel!(&mut connection, |connection| statement.execute(connection))?;
+    ensure!(changed == rows as usize, "the update of {rows} rows changed {changed}");
+    Ok(start.elapsed().as_secs_f64())
+}
+
 impl PacedArgs {
     pub(crate) fn run(&self) -> Result<()> {
         let mut connection = AnyConnection::open(&self.url)?;

@@ -43,7 +43,6 @@ pub struct TableFacts {
     /// Why no model can be built on it, if none can.
     pub(crate) refusal: Option<String>,
     /// Whether its primary key is checked only at the end of a statement or transaction.
-    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     pub(crate) defers_key: bool,
     pub(crate) columns: Vec<ColumnFacts>,
 }
@@ -56,7 +55,6 @@ pub struct ColumnFacts {
     pub(crate) nullable: bool,
     pub(crate) primary: bool,
     /// On SQLite, the default that `REPLACE` stores in place of a NULL.
-    #[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
     pub(crate) stand_in: Option<String>,
     /// Whether the database always gives it its value, and refuses any other.
     pub(crate) generated: bool,

@@ -15,5 +15,4 @@ pub(crate) use link::Link;
 pub(crate) use session::{Session, in_transaction};
 pub use settings::ConnectionSettings;
 pub(crate) use transaction::{Transaction, change_schema};
-#[cfg(feature = "mariadb")]
 pub(crate) use watchdog::Watchdog;

@@ -4,6 +4,11 @@
 
 // A user of the client alone has no backend, and then nothing here can be reached.
 #![cfg_attr(not(any(feature = "sqlite", feature = "postgres", feature = "mariadb")), allow(unused))]
+// Some shared parts serve only one or two of the backends.
+#![cfg_attr(
+    not(all(feature = "sqlite", feature = "postgres", feature = "mariadb")),
+    allow(dead_code, unused_imports)
+)]
 
 #[doc(hidden)]
 pub mod __private;

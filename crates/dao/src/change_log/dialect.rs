@@ -63,7 +63,6 @@ pub(crate) trait TriggerDialect: LogDialect {
 pub(crate) struct Plan {
     pub(crate) topic: Topic,
     /// The table's quoted name as the user gave it, which a migration resolves when it runs.
-    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     pub(crate) written: String,
     /// The columns outside the key whose old and new values are logged.
     pub(crate) values: Vec<String>,

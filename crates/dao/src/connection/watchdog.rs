@@ -46,7 +46,6 @@ impl Watchdog {
     }
 
     /// Ends the helper threads that have nothing to do.
-    #[cfg(feature = "mariadb")]
     pub(crate) fn dismiss_idle(&self) {
         self.idle.lock().clear();
     }

@@ -34,7 +34,6 @@ impl Words {
         Ok(Self { sql, values })
     }
 
-    #[cfg(feature = "mariadb")]
     pub(crate) fn of_text(sql: &str) -> Self {
         Self { sql: sql.to_owned(), values: String::new() }
     }
@@ -53,7 +52,6 @@ impl Words {
     }
 
     /// Whether a bound value has one of these lower-case words.
-    #[cfg(any(feature = "sqlite", feature = "postgres"))]
     pub(crate) fn binds_any(&self, wanted: &[&str]) -> bool {
         words(&self.values).any(|word| word.among(wanted).is_some())
     }
@@ -69,7 +67,6 @@ impl Word<'_> {
     }
 
     /// How many arguments it is called with.
-    #[cfg(any(feature = "sqlite", feature = "mariadb"))]
     pub(crate) fn argument_count(&self) -> usize {
         let (mut depth, mut count, mut quote) = (0, 0, None);
         for next in self.arguments.unwrap_or_default().chars() {
@@ -105,7 +102,6 @@ fn words(text: &str) -> impl Iterator<Item = Word<'_>> {
     })
 }
 
-#[cfg(all(test, feature = "sqlite"))]
 #[test]
 fn calls_are_found_with_their_arguments() {
     let sql = "SELECT \"now\" (), f(g(1, 2), ',)'), h/**/(1), `t`.`date` FROM t";

@@ -15,7 +15,6 @@ pub(crate) enum Floors {
     Missing,
     Durable,
     /// A crash empties it, so a spare floor is kept beside it.
-    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     Volatile,
 }
 

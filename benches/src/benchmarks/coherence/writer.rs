@@ -66,7 +66,11 @@ pub(super) fn throughput(database: &TestDatabase, rows: u32) -> Result<f64> {
     };
     let ready = Barrier::new(writers);
     let rates = on_threads(writers, |_| {
-        let connection = AnyConnection::open(database.url());
+        // A pool's connections live far longer than a round, so their first statements are not timed.
+        let connection = AnyConnection::open(database.url()).and_then(|mut connection| {
+            (0..10).try_for_each(|_| update(&mut connection, fastrand::i64(1..=rows.into())))?;
+            Ok(connection)
+        });
         ready.wait();
         let mut connection = connection?;
         let (start, mut updates) = (Instant::now(), 0);

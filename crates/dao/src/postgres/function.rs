@@ -45,9 +45,14 @@ impl Function<'_> {
         format!(
             "-- {watch} {} {}\n\
              #variable_conflict use_variable\n\
-             DECLARE size int8; has_values boolean := true; one_key text[];{declared}\n\
+             DECLARE size int8; has_values boolean := true; one_key text[]; its_values text[];{declared}\n\
              BEGIN\n\
              IF to_regclass('{in_string}.{CHANGES}') IS NULL THEN RETURN NULL; END IF;\n\
+             BEGIN\n{}\nEXCEPTION WHEN OTHERS THEN one_key := NULL;\nEND;\n\
+             IF one_key IS NOT NULL THEN\n\
+             INSERT INTO {home}.{CHANGES} (watch, key, indexed) VALUES ('{watch}', one_key, its_values);\n\
+             RETURN NULL;\n\
+             END IF;\n\
              BEGIN\n{}\nEXCEPTION WHEN OTHERS THEN\nhas_values := false;\n\
              BEGIN\n{}\nEXCEPTION WHEN OTHERS THEN size := NULL;\nEND;\n\
              END;\n\
@@ -63,6 +68,7 @@ impl Function<'_> {
              END",
             marker("key", key),
             marker("values", values),
+            one_row(key, values),
             gather(key, values),
             gather(key, &[]),
             firsts.join(", "),
@@ -72,13 +78,59 @@ impl Function<'_> {
     }
 }
 
+/// Sets `one_key` and `its_values` if just one row changed, and kept its key. That is the usual case,
+/// and aggregates would cost it as much as all the rest. With more rows or none, `STRICT` raises.
+fn one_row(key: &[String], values: &[String]) -> String {
+    let key_of = |row: &str| format!("ARRAY[{}]::text[]", texts(row, key, &[]).join(", "));
+    let found = |rows: &[&str]| {
+        let cells = |at: usize| rows.iter().map(move |row| texts(row, &[], values).swap_remove(at));
+        let values = match Vec::from_iter((0..values.len()).flat_map(cells)).join(", ") {
+            cells if cells.is_empty() => "NULL::text[]".to_owned(),
+            cells => format!("ARRAY[{cells}]"),
+        };
+        match *rows {
+            [old, new] => {
+                let (old, new) = (key_of(old), key_of(new));
+                [format!("CASE WHEN {old} = {new} COLLATE \"C\" THEN {new} END"), values]
+            }
+            _ => [key_of(&rows.concat()), values],
+        }
+    };
+    let of_rows = |rows: &[&str]| {
+        let [key, values] = found(rows);
+        format!("one_key := {key}; its_values := {values};")
+    };
+    let of_tables = |tables: &[&str]| {
+        let (cells, tables) = (found(tables).join(", "), tables.join(", "));
+        format!("SELECT {cells} INTO STRICT one_key, its_values FROM {tables} LIMIT 2;")
+    };
+    by_event(of_rows, of_tables)
+}
+
+/// The text of each of a row's key columns, and the start of each of its others.
+fn texts(row: &str, key: &[String], values: &[String]) -> Vec<String> {
+    let text = |name: &String| format!("{row}.{}::text", Pg::quote(name));
+    let start = |name: &String| format!("left({}, {VALUE_CHARS})", text(name));
+    key.iter().map(text).chain(values.iter().map(start)).collect()
+}
+
+/// Runs what `of_rows` or `of_tables` writes for the rows or the transition tables that this event has.
+fn by_event(of_rows: impl Fn(&[&str]) -> String, of_tables: impl Fn(&[&str]) -> String) -> String {
+    let choose = |[update, insert, delete]: [String; 3]| {
+        format!(
+            "IF TG_OP = 'UPDATE' THEN {update}\nELSIF TG_OP = 'INSERT' THEN {insert}\nELSE {delete}\nEND IF;"
+        )
+    };
+    format!(
+        "IF TG_LEVEL = 'ROW' THEN\n{}\nELSE\n{}\nEND IF;",
+        choose([&["OLD", "NEW"][..], &["NEW"], &["OLD"]].map(of_rows)),
+        choose([&["old_rows", "new_rows"][..], &["new_rows"], &["old_rows"]].map(of_tables)),
+    )
+}
+
 /// Puts the old and then the new values of each column in an array, and their number in `size`.
 fn gather(key: &[String], values: &[String]) -> String {
-    let texts = |row: &str| -> Vec<String> {
-        let text = |name: &String| format!("{row}.{}::text", Pg::quote(name));
-        let start = |name: &String| format!("left({}, {VALUE_CHARS})", text(name));
-        key.iter().map(text).chain(values.iter().map(start)).collect()
-    };
+    let texts = |row: &str| texts(row, key, values);
     let columns = 0..key.len() + values.len();
     let each = |write: &dyn Fn(usize) -> String| columns.clone().map(write).collect::<String>();
     let of_rows = |rows: &[&str]| {
@@ -98,14 +150,5 @@ fn gather(key: &[String], values: &[String]) -> String {
             Vec::from_iter(tables.iter().map(select)).join(" UNION ALL "),
         )
     };
-    let by_event = |[update, insert, delete]: [String; 3]| {
-        format!(
-            "IF TG_OP = 'UPDATE' THEN {update}\nELSIF TG_OP = 'INSERT' THEN {insert}\nELSE {delete}\nEND IF;"
-        )
-    };
-    format!(
-        "IF TG_LEVEL = 'ROW' THEN\n{}\nELSE\n{}\nEND IF;",
-        by_event([&["OLD", "NEW"][..], &["NEW"], &["OLD"]].map(of_rows)),
-        by_event([&["old_rows", "new_rows"][..], &["new_rows"], &["old_rows"]].map(of_tables)),
-    )
+    by_event(of_rows, of_tables)
 }

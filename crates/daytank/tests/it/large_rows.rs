@@ -33,7 +33,7 @@ fn mebibytes(figure: &str) -> u64 {
 /// Runs one kind of load, and returns the most memory that it took beyond its answer.
 fn load(kind: &str, url: &str) -> u64 {
     let cache = Daytank::builder().url(url).threads(4).open().unwrap();
-    let before = mebibytes("VmRSS:");
+    let before = mebibytes("RssAnon:");
     let table = cache.table::<Scan>().max_memory(8 << 20).loading(Loading::Lazy);
     let table = match kind {
         "preload" => table.loading(Loading::Background),
@@ -55,7 +55,8 @@ fn load(kind: &str, url: &str) -> u64 {
         _ => 0,
     };
     assert!(table.stats().rows_loaded >= if kind == "preload" { 30 } else { ROWS as u64 });
-    (mebibytes("VmHWM:") - before).saturating_sub(answer as u64 / 4)
+    // The peak includes the pages of this large program that have been read from its file.
+    mebibytes("VmHWM:").saturating_sub(mebibytes("RssFile:") + before + answer as u64 / 4)
 }
 
 #[test]

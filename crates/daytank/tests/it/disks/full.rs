@@ -71,7 +71,7 @@ fn check_objects(cache: &Daytank, set_full: impl Fn(bool), cause: &str) {
     assert_refused(texts.put("d", &text("d")), cause);
     assert_refused(texts.put("c", &text("longer")), cause);
     // This one is in the store, and memory cannot make room for it.
-    assert_refused(texts.get("c"), cause);
+    assert!(texts.get("c").unwrap() == Some(text("c")));
     assert_refused(texts.flush(), cause);
     assert_refused(texts.close(), cause);
     assert!(

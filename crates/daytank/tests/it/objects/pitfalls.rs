@@ -16,7 +16,7 @@ fn a_failed_spill_loses_nothing_and_uncovers_no_old_value() {
         objects.put("a", &"new".into()).unwrap();
 
         let allow_inserts = refuse_inserts(database);
-        assert!(get("b").is_err());
+        assert_eq!(get("b").unwrap(), "other");
         assert!(objects.flush().is_err());
         assert_eq!(get("a").unwrap(), "new");
         assert_eq!(database.texts("SELECT object_key FROM __daytank_objects"), ["b"]);

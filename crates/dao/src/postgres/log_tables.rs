@@ -170,8 +170,8 @@ fn keeper() -> String {
          ELSIF TG_NAME = 'deleted' THEN\n\
          EXECUTE format($$UPDATE %s SET deletes = deletes + 1, horizon = greatest(\
          CASE WHEN horizon <= $1 THEN horizon END, '0', \
-         (SELECT xid FROM gone WHERE xid < $1 ORDER BY xid DESC LIMIT 1)) WHERE EXISTS (SELECT FROM gone)$$, state) \
-         USING pg_snapshot_xmax(pg_current_snapshot());\n\
+         (SELECT xid FROM gone WHERE xid <= $1 ORDER BY xid DESC LIMIT 1)) WHERE EXISTS (SELECT FROM gone)$$, state) \
+         USING greatest(pg_snapshot_xmax(pg_current_snapshot()), pg_current_xact_id());\n\
          END IF;\n\
          RETURN NULL;\n\
          END"

@@ -58,7 +58,13 @@ fn hits() {
 #[test]
 #[cfg(feature = "peers")]
 fn coherence() {
-    check("coherence --writes 20", ["db_rows_gain", "staleness_gain", "writer_throughput"]);
+    for backend in backends() {
+        let sizes = "--rows 2000 --bulk-rows 2000 --writes 20";
+        let mut found = figures(&format!("coherence {sizes} --backend {backend}"));
+        assert_eq!(found.remove("bulk_throughput").is_some(), backend.name() == "postgres");
+        let names = Vec::from_iter(found.into_keys());
+        assert_eq!(names, ["db_rows_gain", "staleness_gain", "writer_throughput"]);
+    }
 }
 
 #[test]

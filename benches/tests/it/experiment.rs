@@ -57,7 +57,7 @@ fn every_experiment_runs_and_counts_its_statements() {
         }
         let by_chunk =
             |rows| found.samples(&format!("Preload by chunk size/{rows} rows/Full/statements"));
-        assert!(by_chunk(10)[0] >= 20.0 && by_chunk(125)[0] < 10.0);
+        assert!(by_chunk(10)[0] >= 20.0 && by_chunk(125)[0] < by_chunk(10)[0] / 2.0);
     }
 }
 

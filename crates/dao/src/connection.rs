@@ -2,6 +2,7 @@
 
 mod driver;
 mod erased;
+mod frozen;
 mod gate;
 mod link;
 mod pool;
@@ -11,6 +12,7 @@ mod transaction;
 mod watchdog;
 
 pub(crate) use driver::{Baseline, Driver};
+pub(crate) use frozen::FrozenRead;
 pub(crate) use link::Link;
 pub(crate) use session::{Session, in_transaction};
 pub use settings::ConnectionSettings;

@@ -3,6 +3,7 @@
 mod database;
 mod objects;
 mod tables;
+mod views;
 
 use std::fmt;
 use std::panic::resume_unwind;

@@ -1,9 +1,10 @@
+use std::hash::Hash;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_dao::Cached;
-use daytank_manager::{Health, TableBuilder};
+use daytank_manager::{Changes, DerivedBuilder, Health, Manager, TableBuilder, View};
 use daytank_model::{Clock, Result, Statistics};
 use daytank_remote::{Batch, ClientSettings};
 use serde::Serialize;
@@ -76,16 +77,44 @@ impl Client {
         self.remote.sync()
     }
 
+    /// [`Daytank::view`](crate::Daytank::view), of the tables that the server holds wholly too.
+    #[inline]
+    pub fn view(&self) -> Result<View> {
+        self.manager().view()
+    }
+
+    /// [`Daytank::view_within`](crate::Daytank::view_within).
+    pub fn view_within(&self, limit: Duration) -> Result<View> {
+        self.manager().view_within(limit)
+    }
+
+    /// [`Daytank::derived`](crate::Daytank::derived).
+    pub fn derived<A: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static>(
+        &self,
+        compute: impl Fn(&View, &A) -> Result<V> + Send + Sync + 'static,
+    ) -> DerivedBuilder<A, V> {
+        self.manager().derived(compute)
+    }
+
+    /// [`Daytank::changes`](crate::Daytank::changes).
+    pub fn changes(&self) -> Result<(View, Changes)> {
+        self.manager().changes()
+    }
+
     /// How the near caches stand. This calls no server.
     pub fn health(&self) -> Health {
-        self.remote.manager().health()
+        self.manager().health()
     }
 
     /// The totals of every near cache. Their statements are calls to the server.
     pub fn stats(&self) -> Statistics {
         let mut statistics = Statistics::default();
-        statistics.tables = self.remote.manager().stats();
+        statistics.tables = self.manager().stats();
         statistics
+    }
+
+    pub(crate) fn manager(&self) -> &Manager {
+        self.remote.manager()
     }
 }
 

@@ -43,6 +43,7 @@ mod queries;
 mod server;
 mod snapshot_file;
 mod transaction;
+mod views;
 mod watching;
 
 #[cfg(feature = "tokio")]
@@ -56,14 +57,17 @@ pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
 pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 pub use daytank_manager::{
+    Change, Changes, Derived, DerivedBuilder, Ordered, Step, TableView, View,
+};
+pub use daytank_manager::{
     Health, LoadState, Loading, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
     TableTransaction, Verification,
 };
 pub use daytank_memory_cache::{Adaptive, AvailableMemory, Budget, Lru, Unit};
 pub use daytank_model::{
-    Clock, Conflict, Error, ErrorKind, HeapSize, Index, IndexPart, KeyStats, Lookup, MemoryStore,
-    ObjectStats, ObjectStore, RemovalCause, Result, Row, StatementKind, StatementStats, Statistics,
-    TableStats,
+    Clock, Conflict, Error, ErrorKind, HeapSize, Index, IndexPart, IndexRange, KeyStats, Lookup,
+    MemoryStore, ObjectStats, ObjectStore, Prefix, RemovalCause, Result, Row, StatementKind,
+    StatementStats, Statistics, TableStats,
 };
 #[cfg(feature = "redis")]
 pub use daytank_redis::{RedisStore, RedisStoreBuilder, redis_store};

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use daytank_model::{Clock, Result};
 use parking_lot::Mutex;
 
-use crate::coherence::{Follower, Registry};
+use crate::coherence::{Follower, Registry, ViewableTables};
 use crate::support::{Periodic, Process, UPKEEP_INTERVAL, Workers};
 
 /// What the table and query caches of one manager share. Its threads end when it is dropped.
@@ -13,13 +13,15 @@ pub(crate) struct Context {
     workers: Arc<Workers>,
     follower: Follower,
     registry: Registry,
+    viewable: ViewableTables,
     upkeep: Mutex<Option<Periodic>>,
 }
 
 impl Context {
     pub(crate) fn new(clock: Clock, threads: usize, follower: Follower) -> Self {
-        let (workers, (registry, upkeep)) = (Arc::new(Workers::new(threads)), Default::default());
-        Self { clock, process: Process::current(), workers, follower, registry, upkeep }
+        let (workers, (registry, viewable, upkeep)) =
+            (Arc::new(Workers::new(threads)), Default::default());
+        Self { clock, process: Process::current(), workers, follower, registry, viewable, upkeep }
     }
 
     pub(crate) fn clock(&self) -> &Clock {
@@ -40,6 +42,11 @@ impl Context {
 
     pub(crate) fn registry(&self) -> &Registry {
         &self.registry
+    }
+
+    #[inline]
+    pub(crate) fn viewable(&self) -> &ViewableTables {
+        &self.viewable
     }
 
     /// Starts the thread on which idle caches drop what has expired, unless it is running.

@@ -9,6 +9,7 @@ mod objects;
 mod query;
 mod support;
 mod table;
+mod view;
 
 pub use coherence::Health;
 #[doc(hidden)]
@@ -19,9 +20,10 @@ pub use objects::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectE
 pub use objects::{HeldObject, ObjectSets, TurnToCompute};
 #[doc(hidden)]
 pub use query::{QueryResults, QuerySettings};
+pub use table::{
+    Change, LoadState, Loading, OpenStore, Progress, RowIter, Rows, RowsIntoIter, TableBuilder,
+    TableCache, TableParts, TableTransaction, Transaction, Verification,
+};
 #[doc(hidden)]
 pub use table::{Delegation, KeyListener, Relay};
-pub use table::{
-    LoadState, Loading, OpenStore, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
-    TableParts, TableTransaction, Transaction, Verification,
-};
+pub use view::{Changes, Derived, DerivedBuilder, Ordered, Step, TableView, View};

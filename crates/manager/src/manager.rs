@@ -1,4 +1,5 @@
 use std::fmt;
+use std::hash::Hash;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use crate::coherence::{Delivery, Follower, Health};
 use crate::context::Context;
 use crate::support::{done, logged};
 use crate::table::{KeyListener, Relay, TableBuilder, TableCache, TableParts, Transaction};
+use crate::view::{Changes, DerivedBuilder, LOAD_WAIT, View};
 
 /// What the table and query caches of one database share: preload threads, the follower of the
 /// change feed, and word of each other's writes. Clones are the same manager.
@@ -88,6 +90,38 @@ impl Manager {
     pub fn sync(&self) -> Result<()> {
         let sync = || self.0.process().check().and_then(|()| self.0.follower().sync());
         logged("follower", "sync", String::new, done, sync)
+    }
+
+    /// One moment of every table that is watched and wholly held. It waits up to 30 seconds for
+    /// those that are loading.
+    #[inline]
+    pub fn view(&self) -> Result<View> {
+        View::take(&self.0, LOAD_WAIT)
+    }
+
+    /// The same with another limit. A table that is still loading then is left out.
+    pub fn view_within(&self, limit: Duration) -> Result<View> {
+        View::take(&self.0, limit)
+    }
+
+    /// The view, if it takes no wait.
+    #[doc(hidden)]
+    pub fn try_view(&self) -> Option<View> {
+        View::current(&self.0)
+    }
+
+    /// Starts to build a cache of values that `compute` makes from a view and an argument.
+    pub fn derived<A: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static>(
+        &self,
+        compute: impl Fn(&View, &A) -> Result<V> + Send + Sync + 'static,
+    ) -> DerivedBuilder<A, V> {
+        DerivedBuilder::new(self.0.clone(), Box::new(compute))
+    }
+
+    /// A view, and a subscription to every step after it.
+    pub fn changes(&self) -> Result<(View, Changes)> {
+        let subscribe = || self.0.process().check().and_then(|()| Changes::subscribe(&self.0));
+        logged("manager", "changes", String::new, done, subscribe)
     }
 
     /// What the watched caches follow, and how far each has got.

@@ -6,6 +6,8 @@
 //! | `open_table` | One table's parts, started and closed in order |
 //! | `write` | Own writes and transactions |
 //! | `follow` | What the log and other caches' writes do to a table |
+//! | `many_rows` | Where a read of many rows is answered |
+//! | `mirror` | The versions of a wholly held table |
 //! | `reader`, `verify` | Whether memory or the database answers, and whether they agree |
 //! | `preload` | Loads in the background |
 //! | `load` | Misses, batches and scans |
@@ -19,6 +21,8 @@ mod delegation;
 mod follow;
 mod iter;
 mod load;
+mod many_rows;
+mod mirror;
 #[cfg(all(test, feature = "shuttle"))]
 mod model_check;
 mod open_table;
@@ -38,6 +42,8 @@ pub use builder::TableBuilder;
 pub use cache::TableCache;
 pub use delegation::Delegation;
 pub use iter::RowIter;
+pub use mirror::Change;
+pub(crate) use mirror::{Cut, Order, OrderedRows, RowSet, RowSetIter, Version};
 pub use preload::{LoadState, Progress};
 pub use relay::Relay;
 pub use rows::{Rows, RowsIntoIter};

@@ -35,7 +35,8 @@ pub use stats::{
     KeyStats, ObjectStats, Printer, StatementKind, StatementStats, Statistics, TableStats,
 };
 pub use table::{
-    ANY_TABLE, BatchWriter, ChangeFeed, Committed, Cursor, Either, FeedStatus, Index, IndexPart,
-    KeyFeed, KeyRange, Lookup, NoIndex, Outline, Receipts, Row, RowSource, RowWrite, RowWriter,
-    Selection, SourceTransaction, Subscription, WriteOutcome, share_rows,
+    ANY_TABLE, BatchWriter, ChangeFeed, Columns, Committed, Cursor, Either, FeedStatus, Frozen,
+    Index, IndexChain, IndexPart, IndexRange, KeyFeed, KeyRange, Lookup, NoIndex, Outline, Prefix,
+    Receipts, Row, RowSource, RowWrite, RowWriter, Selection, SourceTransaction, Subscription,
+    WriteOutcome, share_rows,
 };

@@ -3,14 +3,16 @@
 mod bulk_allocation;
 mod feed;
 mod index;
+mod order;
 mod receipts;
 mod row;
 mod source;
 mod write;
 
 pub use bulk_allocation::share_rows;
-pub use feed::{ANY_TABLE, ChangeFeed, Cursor, FeedStatus, KeyFeed, Subscription};
+pub use feed::{ANY_TABLE, ChangeFeed, Cursor, FeedStatus, Frozen, KeyFeed, Subscription};
 pub use index::{Either, Index, IndexPart, Lookup, NoIndex};
+pub use order::{Columns, IndexChain, IndexRange, Prefix};
 pub use receipts::Receipts;
 pub use row::{Outline, Row, RowCodec};
 pub use source::{KeyRange, RowSource, Selection};

@@ -3,6 +3,7 @@
 mod batch;
 mod feed;
 mod link;
+mod pinned;
 mod servers;
 mod table;
 mod transport;

@@ -10,6 +10,7 @@ mod listen;
 mod listing;
 mod news;
 mod once;
+mod pins;
 mod request;
 mod routes;
 mod table;
@@ -30,6 +31,7 @@ pub use self::gate::Access;
 use self::gate::Gate;
 pub use self::listen::RunningServer;
 use self::once::Upkeep;
+use self::pins::Pins;
 use self::table::Served;
 use crate::wire::Format;
 
@@ -69,6 +71,7 @@ struct Core {
     room: Arc<Semaphore>,
     /// Wakes the long polls.
     changed: watch::Sender<()>,
+    pins: Arc<Pins>,
     upkeep: Upkeep,
     requests: AtomicU64,
     refusals: AtomicU64,

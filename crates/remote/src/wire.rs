@@ -69,6 +69,17 @@ pub(crate) enum Call {
         name: Text,
         input: Bytes,
     },
+    /// Has the server keep a view for this client, in place of its last. The news covers all of it.
+    /// The first release's servers refuse this call and the next as damaged.
+    Pin {
+        pin: u64,
+    },
+    /// Rows from that view.
+    ReadPinned {
+        pin: u64,
+        topic: Text,
+        keys: Bytes,
+    },
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -155,6 +166,8 @@ pub(crate) enum Answer {
     Count(u64),
     /// One for each topic of a batch.
     Written(#[serde(deserialize_with = "at_most::<_, _, TABLES>")] Vec<Written>),
+    /// For each topic followed, why the view lacks it, if it does.
+    Pinned(#[serde(deserialize_with = "at_most::<_, _, TABLES>")] Vec<Option<Fault>>),
 }
 
 #[derive(Serialize, Deserialize)]

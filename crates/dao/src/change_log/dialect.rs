@@ -20,6 +20,19 @@ pub(crate) trait LogDialect: Catalog {
     /// What one poll found in the catalog, and the next need not look up again.
     type Memory: Default + Send + 'static;
 
+    /// Whether a poll can run inside a frozen transaction, and then covers just what that shows.
+    const POLLS_WHEN_FROZEN: bool = true;
+
+    /// Reads from a table in a frozen transaction. It fails rather than wait for a migration, or
+    /// give what one has left of the moment.
+    fn read_frozen<T>(
+        conn: &mut Self::Connection,
+        _table: &str,
+        read: impl FnOnce(&mut Self::Connection) -> Result<T>,
+    ) -> Result<T> {
+        read(conn)
+    }
+
     /// See [`daytank_model::ChangeFeed::poll`].
     fn poll(
         conn: &mut Self::Connection,

@@ -1,13 +1,13 @@
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use daytank_model::{ChangeFeed, Cursor, ErrorKind, FeedStatus, Result, Subscription};
+use daytank_model::{ChangeFeed, Cursor, ErrorKind, FeedStatus, Frozen, Result, Subscription};
 use parking_lot::Mutex;
 
 use super::dialect::{CHANGES, DEFAULT_RETENTION_MS, LOG, LogDialect};
 use super::topic::{Topic, blind};
-use crate::connection::Link;
+use crate::connection::{FrozenRead, Link};
 use crate::sql::Sql;
 
 /// A poll that takes longer than this has most likely lost its connection.
@@ -18,13 +18,16 @@ const LONGEST_PAUSE_MS: i64 = 30_000;
 pub(crate) struct ChangeLog<DB: LogDialect> {
     link: Arc<Link<DB>>,
     main: Arc<Link<DB>>,
+    /// Holds a frozen moment, where that cannot be on the link that polls.
+    second: OnceLock<Arc<Link<DB>>>,
     /// Taken out for the length of a poll, and lost if that fails.
     memory: Arc<Mutex<DB::Memory>>,
 }
 
 impl<DB: LogDialect> ChangeLog<DB> {
     pub(crate) fn new(main: &Arc<Link<DB>>) -> Self {
-        Self { link: main.aside(POLL_TIMEOUT), main: main.clone(), memory: Arc::default() }
+        let (second, memory) = Default::default();
+        Self { link: main.aside(POLL_TIMEOUT), main: main.clone(), second, memory }
     }
 
     /// The link that the log is read on.
@@ -36,12 +39,7 @@ impl<DB: LogDialect> ChangeLog<DB> {
         let asked = Arc::new(asked);
         let attempt = || {
             let (asked, shared) = (asked.clone(), self.memory.clone());
-            self.link.read(move |conn| {
-                let mut memory = std::mem::take(&mut *shared.lock());
-                let statuses = DB::poll(conn, &mut memory, &asked)?;
-                *shared.lock() = memory;
-                Ok(statuses)
-            })
+            self.link.read(move |conn| poll::<DB>(conn, &shared, &asked))
         };
         match attempt() {
             Err(error) if error.kind() == ErrorKind::Persistence => {}
@@ -59,16 +57,28 @@ impl<DB: LogDialect> ChangeLog<DB> {
 
 impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
     fn poll(&self, subscriptions: &[Subscription]) -> Result<Vec<FeedStatus>> {
-        let (mut known, mut asked) = (Vec::new(), Vec::new());
-        for Subscription { topic, cursor, .. } in subscriptions {
-            let topic = Topic::parse(topic);
-            let status = topic.status_without_table();
-            asked.extend(status.is_none().then(|| (topic, cursor.clone())));
-            known.push(status);
-        }
-        let found = if asked.is_empty() { Vec::new() } else { self.poll_tables(asked)? };
-        let mut found = found.into_iter();
-        Ok(known.into_iter().map_while(|status| status.or_else(|| found.next())).collect())
+        statuses(subscriptions, |asked| self.poll_tables(asked))
+    }
+
+    fn freeze(&self, subscriptions: &[Subscription]) -> Result<Option<Frozen>> {
+        let (reader, statuses) = if DB::POLLS_WHEN_FROZEN {
+            let (mut reader, memory) = (FrozenRead::begin(&self.link)?, self.memory.clone());
+            let poll = |asked: Vec<_>| reader.run(move |conn| poll::<DB>(conn, &memory, &asked));
+            let statuses = statuses(subscriptions, poll)?;
+            (reader, statuses)
+        } else if self.main.has_room_for_two() {
+            let link = self.second.get_or_init(|| self.main.aside(POLL_TIMEOUT));
+            let mut reader = FrozenRead::begin(link)?;
+            // The first read of any table fixes the moment.
+            let first = Sql::<DB>::new(format!("SELECT max(retention_ms) FROM {LOG}"));
+            reader.run(move |conn| first.first::<(Option<i64>,)>(conn))?;
+            (reader, self.poll(subscriptions)?)
+        } else {
+            return Ok(None);
+        };
+        let reached = |it: &FeedStatus| it.followed_to().filter(|_| DB::POLLS_WHEN_FROZEN).cloned();
+        let reached = statuses.iter().map(reached).collect();
+        Ok(Some(Frozen { statuses, reached, reader: Box::new(reader) }))
     }
 
     fn maintain(&self) -> Result<Duration> {
@@ -83,6 +93,33 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
         })?;
         Ok(Duration::from_millis(pause.clamp(10, LONGEST_PAUSE_MS) as u64))
     }
+}
+
+/// Answers for the topics that have no table, and has `poll` answer for the rest.
+fn statuses(
+    subscriptions: &[Subscription],
+    poll: impl FnOnce(Vec<(Topic, Option<Cursor>)>) -> Result<Vec<FeedStatus>>,
+) -> Result<Vec<FeedStatus>> {
+    let (mut known, mut asked) = (Vec::new(), Vec::new());
+    for Subscription { topic, cursor, .. } in subscriptions {
+        let topic = Topic::parse(topic);
+        let status = topic.status_without_table();
+        asked.extend(status.is_none().then(|| (topic, cursor.clone())));
+        known.push(status);
+    }
+    let mut found = if asked.is_empty() { Vec::new() } else { poll(asked)? }.into_iter();
+    Ok(known.into_iter().map_while(|status| status.or_else(|| found.next())).collect())
+}
+
+fn poll<DB: LogDialect>(
+    conn: &mut DB::Connection,
+    shared: &Mutex<DB::Memory>,
+    asked: &[(Topic, Option<Cursor>)],
+) -> Result<Vec<FeedStatus>> {
+    let mut memory = std::mem::take(&mut *shared.lock());
+    let statuses = DB::poll(conn, &mut memory, asked)?;
+    *shared.lock() = memory;
+    Ok(statuses)
 }
 
 pub(super) fn has_log<DB: LogDialect>(conn: &mut DB::Connection) -> Result<bool> {

@@ -27,6 +27,8 @@ pub trait Driver: Dialect {
     const BEGIN_WRITE: &'static str;
     /// Starts a transaction that only reads.
     const BEGIN_READ: &'static str;
+    /// Starts one whose reads all show the moment of the first.
+    const BEGIN_FROZEN: &'static str;
 
     /// Connects, and gets the connection ready for use.
     fn connect(url: &str, timeout: Duration) -> Result<Self::Connection>;

@@ -87,7 +87,20 @@ impl<DB: Driver> Link<DB> {
 
     /// Takes a connection and begins a transaction on it.
     pub(crate) fn begin(&self, will_write: bool) -> Result<Session<DB>> {
-        let script = self.begin_script(will_write);
+        self.begin_with(self.begin_script(will_write), will_write)
+    }
+
+    /// The same for a transaction whose reads all show the moment of the first.
+    pub(crate) fn begin_frozen(&self) -> Result<Session<DB>> {
+        self.begin_with(self.script_of(DB::BEGIN_FROZEN), false)
+    }
+
+    /// Whether two links that were set aside from this one can be in use at once.
+    pub(crate) fn has_room_for_two(&self) -> bool {
+        self.pool.is_own() || self.pool.size() > 1
+    }
+
+    fn begin_with(&self, script: String, will_write: bool) -> Result<Session<DB>> {
         retried(|| {
             let (mut session, script) = (self.session(will_write)?, script.clone());
             session.run(move |conn| begin::<DB>(conn, &script))?;
@@ -125,11 +138,14 @@ impl<DB: Driver> Link<DB> {
     }
 
     fn begin_script(&self, will_write: bool) -> String {
+        self.script_of(if will_write { DB::BEGIN_WRITE } else { DB::BEGIN_READ })
+    }
+
+    fn script_of(&self, begin: &str) -> String {
         let baseline = match &self.baseline {
             Some(Baseline::Transaction(script)) => Some(&**script),
             _ => None,
         };
-        let begin = if will_write { DB::BEGIN_WRITE } else { DB::BEGIN_READ };
         DB::begin_script(begin, baseline, self.pool.settings().statement_timeout)
     }
 

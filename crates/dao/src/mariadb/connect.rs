@@ -38,6 +38,7 @@ impl Driver for Mariadb {
     // Under the default, REPEATABLE READ, a conflict would read back the row as it used to be.
     const BEGIN_WRITE: &'static str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
     const BEGIN_READ: &'static str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY";
+    const BEGIN_FROZEN: &'static str = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY";
 
     fn connect(url: &str, timeout: Duration) -> Result<Conn> {
         connect(url, timeout)

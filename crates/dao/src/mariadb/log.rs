@@ -49,6 +49,19 @@ type Progress = Option<(Position, BTreeSet<String>)>;
 impl LogDialect for Mariadb {
     type Memory = ();
 
+    /// A poll needs dirty reads.
+    const POLLS_WHEN_FROZEN: bool = false;
+
+    /// InnoDB itself refuses a table that was rebuilt or truncated since the moment.
+    fn read_frozen<T>(
+        conn: &mut Conn,
+        table: &str,
+        read: impl FnOnce(&mut Conn) -> Result<T>,
+    ) -> Result<T> {
+        let lock = format!("SET STATEMENT lock_wait_timeout = 0 FOR SELECT 1 FROM {table} LIMIT 0");
+        Sql::<Mariadb>::new(lock).unprepared().load::<(i64,)>(conn).and_then(|_| read(conn))
+    }
+
     fn poll(
         conn: &mut Conn,
         (): &mut (),

@@ -35,6 +35,9 @@ impl Driver for Pg {
     // Version checks and row locks rely on each statement seeing the latest commits.
     const BEGIN_WRITE: &'static str = "BEGIN ISOLATION LEVEL READ COMMITTED";
     const BEGIN_READ: &'static str = "BEGIN ISOLATION LEVEL READ COMMITTED READ ONLY";
+    /// The follower must not queue behind a migration of one table.
+    const BEGIN_FROZEN: &'static str =
+        "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = 50";
 
     fn connect(url: &str, timeout: Duration) -> Result<Conn> {
         Conn::establish(&with_limits(url, timeout)).map_err(|cause| {

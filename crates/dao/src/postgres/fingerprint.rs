@@ -3,6 +3,12 @@
 //! It goes by each row's `xmin`, the transaction that last wrote it. So any `ALTER` or `GRANT` shows,
 //! whatever its form, and even if it has been undone by the next poll.
 
+use daytank_model::{Error, ErrorKind, Result};
+use diesel::PgConnection;
+use diesel::pg::Pg;
+
+use crate::sql::Sql;
+
 /// Defines `tree`, the table `w.rel` with its partitions or children, and `family`, which adds each
 /// table through which a statement can reach those.
 pub(super) const FAMILY: &str = "\
@@ -97,3 +103,22 @@ pub(super) const VERSION_1: &str = "(\
          AND strpos(p.prosrc, concat('INTO ', log.relnamespace::regnamespace, '.')) > 0 \
        WHERE t.tgrelid = tree.oid AND t.tgname = w.name AND t.tgenabled = 'A') AS trigger \
       FROM tree OFFSET 0) AS parts)";
+
+/// Fails unless a repeatable read has just seen `table` as it was. A name is looked up as it is now,
+/// and a file that `TRUNCATE` or `ALTER` has made since looks empty.
+pub(super) fn check_not_replaced(conn: &mut PgConnection, table: &str) -> Result<()> {
+    let sql =
+        Sql::<Pg>::new("WITH RECURSIVE w AS (SELECT to_regclass(").bind(table).text(&format!(
+            ")::oid AS rel), tree(oid) AS (SELECT rel FROM w UNION \
+           SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid) \
+         SELECT count(*) FROM tree WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = tree.oid \
+           AND relfilenode = coalesce(pg_relation_filenode(oid), 0) AND {SAME_NAME} OFFSET 0)"
+        ));
+    if sql.first(conn)? == Some((0_i64,)) {
+        return Ok(());
+    }
+    Err(Error::new(ErrorKind::Unavailable, format!("{table} is being replaced or rewritten")))
+}
+
+/// Whether the row of `pg_class` has the name that its table has now.
+const SAME_NAME: &str = "oid = to_regclass(format('%s.%I', relnamespace::regnamespace, relname))";

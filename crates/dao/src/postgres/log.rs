@@ -54,6 +54,16 @@ struct Answer {
 impl LogDialect for Pg {
     type Memory = Memory;
 
+    fn read_frozen<T>(
+        conn: &mut Conn,
+        table: &str,
+        read: impl FnOnce(&mut Conn) -> Result<T>,
+    ) -> Result<T> {
+        // The read takes the locks, so nothing can change between it and the check.
+        let rows = read(conn)?;
+        fingerprint::check_not_replaced(conn, table).map(|()| rows)
+    }
+
     fn poll(
         conn: &mut Conn,
         memory: &mut Memory,

@@ -15,6 +15,7 @@ impl Driver for Sqlite {
     // A deferred transaction that reads first cannot wait for the write lock later.
     const BEGIN_WRITE: &'static str = "BEGIN IMMEDIATE";
     const BEGIN_READ: &'static str = "BEGIN";
+    const BEGIN_FROZEN: &'static str = "BEGIN";
 
     fn connect(url: &str, timeout: Duration) -> Result<Conn> {
         let mut conn = Conn::establish(url).map_err(|cause| {

@@ -11,7 +11,7 @@ use super::schema::Schema;
 use crate::catalog::{Catalog, ColumnFacts};
 use crate::change_log::{CHANGES, LOG, LogDialect, PRUNE_BATCH, Topic, blind};
 use crate::connection::{Driver, in_transaction};
-use crate::sql::{Sql, run_script};
+use crate::sql::{Sql, is_in_transaction, run_script};
 
 pub(super) const NOW_MS: &str = "CAST((julianday('now') - 2440587.5) * 86400000 AS INTEGER)";
 
@@ -57,6 +57,9 @@ impl LogDialect for Sqlite {
         subscriptions: &[(Topic, Option<Cursor>)],
     ) -> Result<Vec<FeedStatus>> {
         let mut read = |conn: &mut Conn| {
+            if is_in_transaction::<Sqlite>(conn) {
+                return statuses(conn, memory, subscriptions);
+            }
             in_transaction::<Sqlite, _>(conn, Sqlite::BEGIN_READ, |conn| {
                 statuses(conn, memory, subscriptions)
             })

@@ -38,7 +38,7 @@ pub trait WriteRow<DB: Dialect>: Row {
 #[derive(Debug, Default)]
 pub struct Mappings(Vec<Box<dyn Any>>);
 
-type Load<DB, T> = fn(&Sql<DB>, &mut <DB as Dialect>::Connection) -> Result<Vec<T>>;
+pub(super) type Load<DB, T> = fn(&Sql<DB>, &mut <DB as Dialect>::Connection) -> Result<Vec<T>>;
 pub(crate) type BindRow<R, DB> = fn(&R) -> Vec<Option<Param<DB>>>;
 type BindKey<R, DB> = fn(&<R as Row>::Key) -> Option<Vec<Param<DB>>>;
 

@@ -1,11 +1,14 @@
+use std::any::Any;
 use std::sync::Arc;
 
 use daytank_model::{Cursor, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection};
 use parking_lot::Mutex;
 
+use super::mapping::{KeyOnly, Load};
 use super::statements::Statements;
 use crate::change_log::LogDialect;
-use crate::connection::Link;
+use crate::connection::{FrozenRead, Link};
+use crate::sql::Sql;
 
 /// Below the limits on bound values of SQLite (32,766) and the servers, with room for a filter's.
 const MAX_BINDS: usize = 30_000;
@@ -33,6 +36,23 @@ impl<R: Row, DB: LogDialect> TableSource<R, DB> {
         Self { statements, link, log, topic, blind_spot, dense: Mutex::new(None) }
     }
 
+    fn read_keys(
+        &self,
+        span: (&Cursor, &Cursor),
+        limit: usize,
+        run: impl FnOnce(Sql<DB>, Load<DB, KeyOnly<R>>) -> Result<Vec<KeyOnly<R>>>,
+    ) -> Result<Option<Vec<R::Key>>> {
+        let Statements { shape, facts, mapping, .. } = &*self.statements;
+        let key: Vec<_> = shape.key.iter().map(|&at| facts[at].clone()).collect();
+        let one_more = i64::try_from(limit).unwrap_or(i64::MAX).saturating_add(1);
+        let Some(sql) = DB::changed_keys(&key, span, one_more) else { return Ok(None) };
+        let keys = run(sql, mapping.load_keys)?;
+        // A logged key that cannot be read, NULL included, could stand for any row.
+        Ok((keys.len() <= limit)
+            .then(|| keys.into_iter().map(|key| key.0.ok()).collect())
+            .flatten())
+    }
+
     /// SQLite scans keys about as fast as it would count them.
     fn is_dense(&self) -> Result<bool> {
         if let Some(known) = DB::EMBEDDED.then_some(false).or(*self.dense.lock()) {
@@ -56,6 +76,15 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
         let Some(sql) = self.statements.rows(selection)? else { return Ok(Vec::new()) };
         let load = self.statements.mapping.load_rows;
         self.link.read(move |conn| load(&sql, conn))
+    }
+
+    fn frozen_rows(&self, reader: &mut dyn Any, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
+        let reader = FrozenRead::<DB>::from_any(reader)?;
+        let sql = (!keys.is_empty()).then(|| self.statements.rows(Selection::Keys(keys)));
+        let Some(sql) = sql.transpose()?.flatten() else { return Ok(Vec::new()) };
+        let (load, table) =
+            (self.statements.mapping.load_rows, self.statements.table.identity.clone());
+        reader.run(move |conn| DB::read_frozen(conn, &table, |conn| load(&sql, conn)))
     }
 
     fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {
@@ -112,18 +141,17 @@ impl<R: Row, DB: LogDialect> KeyFeed<R::Key> for TableSource<R, DB> {
         to: &Cursor,
         limit: usize,
     ) -> Result<Option<Vec<R::Key>>> {
-        let Statements { shape, facts, mapping, .. } = &*self.statements;
-        let key: Vec<_> = shape.key.iter().map(|&at| facts[at].clone()).collect();
-        let one_more = i64::try_from(limit).unwrap_or(i64::MAX).saturating_add(1);
-        let Some(sql) = DB::changed_keys(&key, (from, to), one_more) else {
-            return Ok(None);
-        };
-        let load = mapping.load_keys;
-        let keys = self.log.read(move |conn| load(&sql, conn))?;
-        // A logged key that cannot be read, NULL included, could stand for any row.
-        Ok((keys.len() <= limit)
-            .then(|| keys.into_iter().map(|key| key.0.ok()).collect())
-            .flatten())
+        self.read_keys((from, to), limit, |sql, load| self.log.read(move |conn| load(&sql, conn)))
+    }
+
+    fn frozen_keys(
+        &self,
+        reader: &mut dyn Any,
+        span: (&Cursor, &Cursor),
+        limit: usize,
+    ) -> Result<Option<Vec<R::Key>>> {
+        let reader = FrozenRead::<DB>::from_any(reader)?;
+        self.read_keys(span, limit, |sql, load| reader.run(move |conn| load(&sql, conn)))
     }
 
     fn blind_spot(&self) -> Option<String> {

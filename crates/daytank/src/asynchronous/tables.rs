@@ -15,7 +15,7 @@ impl<R: Row> Async<TableCache<R>> {
         R::Key: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = R::Key> + ?Sized,
     {
-        if let Some(row) = self.blocking().get_at_once(key) {
+        if let Some(row) = self.blocking().try_get(key) {
             return Ok(row);
         }
         let key = key.to_owned();
@@ -24,7 +24,7 @@ impl<R: Row> Async<TableCache<R>> {
 
     /// [`TableCache::get_many`], inline for up to 1,024 keys that are all hits.
     pub async fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
-        if let Some(rows) = self.blocking().get_many_at_once(keys) {
+        if let Some(rows) = self.blocking().try_get_many(keys) {
             return Ok(rows);
         }
         let keys = keys.to_vec();
@@ -34,7 +34,7 @@ impl<R: Row> Async<TableCache<R>> {
     /// [`TableCache::get_by`], inline for a hit that is repeated or has up to 1,024 rows.
     pub async fn get_by<V>(&self, index: Index<R, V>, value: impl Lookup<V>) -> Result<Rows<R>> {
         let value = index.value(value);
-        if let Some(rows) = self.blocking().get_by_at_once(index.name(), value.clone()) {
+        if let Some(rows) = self.blocking().try_get_by(index.name(), value.clone()) {
             return Ok(rows);
         }
         // The caller's value may borrow, so the thread looks up the owned one.
@@ -44,7 +44,7 @@ impl<R: Row> Async<TableCache<R>> {
 
     /// [`TableCache::get_all`], inline for a hit that is repeated or has up to 1,024 rows.
     pub async fn get_all(&self) -> Result<Rows<R>> {
-        match self.blocking().get_all_at_once() {
+        match self.blocking().try_get_all() {
             Some(rows) => Ok(rows),
             None => self.run(TableCache::get_all).await,
         }

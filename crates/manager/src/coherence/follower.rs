@@ -1,5 +1,6 @@
 //! One thread that polls the change feed for every watched cache.
 
+use std::any::Any;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -11,6 +12,8 @@ use parking_lot::Mutex;
 
 use super::delivery::Delivery;
 use super::health::Health;
+use super::publisher::Publisher;
+use super::step::{Follows, Step, cannot_freeze};
 use super::watch::Watch;
 use crate::support::{Periodic, sync};
 
@@ -41,10 +44,15 @@ pub(crate) trait Watcher: Send + Sync {
     fn has_time_to_live(&self) -> bool {
         false
     }
+    /// What lets the follower fetch its changed rows, if it may come to hold them all.
+    fn follows(&self) -> Option<&dyn Follows> {
+        None
+    }
 }
 
 pub(crate) struct Follower {
     core: Option<Arc<Core>>,
+    publisher: Arc<Publisher>,
     interval: Duration,
     /// Whether changes are delivered, so that no thread need poll.
     pushed: bool,
@@ -54,6 +62,7 @@ pub(crate) struct Follower {
 struct Core {
     feed: Arc<dyn ChangeFeed>,
     clock: Clock,
+    publisher: Arc<Publisher>,
     watchers: Mutex<Vec<Weak<dyn Watcher>>>,
     polls_begun: AtomicU64,
     /// The number and outcome of the last poll. Holding it is the turn to poll; no read waits for it.
@@ -68,8 +77,39 @@ impl Follower {
         clock: Clock,
     ) -> Self {
         let (watchers, turn) = (Mutex::default(), sync::Mutex::new((0, Ok(()))));
-        let core = feed.map(|feed| Core { feed, clock, watchers, polls_begun: 0.into(), turn });
-        Self { core: core.map(Arc::new), interval, pushed, running: Mutex::new(None) }
+        let (publisher, polls_begun) = (Arc::new(Publisher::new()), 0.into());
+        let core = feed.map(|feed| Core {
+            feed,
+            clock,
+            publisher: publisher.clone(),
+            watchers,
+            polls_begun,
+            turn,
+        });
+        Self { core: core.map(Arc::new), publisher, interval, pushed, running: Mutex::new(None) }
+    }
+
+    #[inline]
+    pub(crate) fn publisher(&self) -> &Publisher {
+        &self.publisher
+    }
+
+    pub(crate) fn is_pushed(&self) -> bool {
+        self.pushed
+    }
+
+    /// Fixes a moment of one topic, only to see whether `read` works in it.
+    pub(crate) fn probe(
+        &self,
+        topic: &str,
+        watch: &Watch,
+        read: impl FnOnce(&mut dyn Any) -> Result<()>,
+    ) -> Result<()> {
+        let core = self.core()?;
+        // A server keeps one moment for each client.
+        let _turn = core.turn.lock();
+        let frozen = core.feed.freeze(&[Subscription::new(topic, watch.standing().cursor)]);
+        read(&mut *frozen?.ok_or_else(cannot_freeze)?.reader)
     }
 
     /// Refuses a bound that polling could not keep.
@@ -125,33 +165,40 @@ impl Follower {
         let Some(core) = &self.core else { return true };
         let watchers = core.living();
         let Some(_turn) = core.turn.try_lock() else { return false };
-        let take = |watcher: &&Arc<dyn Watcher>| {
-            let now = watcher.watch().standing();
+        let standings: Vec<_> = watchers.iter().map(|each| each.watch().standing()).collect();
+        let (mut fitting, mut news) = (Vec::new(), Vec::new());
+        for (watcher, now) in watchers.iter().zip(&standings) {
             let fits =
                 |it: &&Delivery| it.asked.topic == watcher.topic() && it.asked.cursor == now.cursor;
-            let Some(delivery) = deliveries.iter().find(fits) else { return false };
-            let confirmed = delivery.confirmed.max(now.confirmed);
-            let taken = delivery
-                .status
-                .clone()
-                .is_some_and(|status| advance(&***watcher, now.cursor, status, confirmed).is_ok());
-            match &delivery.problem {
+            let delivery = deliveries.iter().find(fits);
+            let status = delivery.and_then(|delivery| delivery.status.clone());
+            let confirmed = delivery.filter(|_| status.is_some()).map(|it| it.confirmed);
+            news.push((status, confirmed.unwrap_or_default().max(now.confirmed)));
+            fitting.push(delivery);
+        }
+        let mut is_taken = fitting.iter().all(|it| it.is_some_and(|it| it.status.is_some()));
+        is_taken &= core.take(&watchers, news, false).iter().all(Result::is_ok);
+        for ((watcher, before), delivery) in watchers.iter().zip(standings).zip(fitting) {
+            match delivery.and_then(|delivery| delivery.problem.clone()) {
                 // A renewal has just cleared the problem, which is no reason to log it again.
-                Some(problem) if now.problem.is_some() => {
-                    watcher.watch().fail(problem.clone());
-                }
-                Some(problem) => report(&***watcher, problem.clone()),
+                Some(problem) if before.problem.is_some() => drop(watcher.watch().fail(problem)),
+                Some(problem) => report(&**watcher, problem),
                 None => {}
             }
-            taken
-        };
-        watchers.iter().filter(take).count() == watchers.len()
+        }
+        is_taken
     }
 
+    /// Brings every cache up to date, and has those with a blind spot forget what they hold.
     pub(crate) fn sync(&self) -> Result<()> {
-        let Some(core) = &self.core else { return Ok(()) };
-        core.living().iter().for_each(|watcher| watcher.watch().end_blind_period());
-        core.sync()
+        let watchers = self.core.iter().flat_map(|core| core.living());
+        watchers.for_each(|watcher| watcher.watch().end_blind_period());
+        self.poll()
+    }
+
+    /// Returns the outcome of a poll that began after this call did.
+    pub(crate) fn poll(&self) -> Result<()> {
+        self.core.as_ref().map_or(Ok(()), |core| core.sync())
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -214,21 +261,63 @@ impl Core {
         }
         let began = self.clock.now();
         let subscriptions: Vec<_> = watchers.iter().map(|each| subscription(&**each)).collect();
-        let mut statuses = self.feed.poll(&subscriptions).map(Vec::into_iter);
-        let mut outcome = Ok(());
-        for (watcher, subscription) in watchers.iter().zip(subscriptions) {
-            let status = match &mut statuses {
-                Ok(statuses) => statuses.next().ok_or_else(unanswered),
-                Err(error) => Err(error.clone()),
-            };
-            let step =
-                status.and_then(|status| advance(&**watcher, subscription.cursor, status, began));
-            if let Err(error) = step {
-                report(&**watcher, error.clone());
-                outcome = outcome.and(Err(error));
-            }
+        let statuses = self.feed.poll(&subscriptions).and_then(|statuses| {
+            (statuses.len() >= watchers.len()).then_some(statuses).ok_or_else(unanswered)
+        });
+        let outcomes = match statuses {
+            Ok(statuses) => self.take(
+                watchers,
+                statuses.into_iter().map(|it| (Some(it), began)).collect(),
+                true,
+            ),
+            Err(error) => vec![Err(error); watchers.len()],
+        };
+        for (watcher, outcome) in watchers.iter().zip(&outcomes) {
+            outcome.clone().unwrap_or_else(|error| report(&**watcher, error));
         }
-        outcome
+        outcomes.into_iter().collect()
+    }
+
+    /// Brings each watcher in line with its status, which holds as of the moment beside it. Wholly
+    /// held tables take one step together, and the others drop what has changed.
+    fn take(
+        &self,
+        watchers: &[Arc<dyn Watcher>],
+        news: Vec<(Option<FeedStatus>, Moment)>,
+        is_polled: bool,
+    ) -> Vec<Result<()>> {
+        let asked: Vec<_> = watchers.iter().map(|each| subscription(&**each)).collect();
+        let is_quiet = |status: &Option<_>| matches!(status, None | Some(FeedStatus::Unchanged(_)));
+        let tables = watchers.iter().zip(&news).enumerate().filter_map(|(at, (watcher, news))| {
+            let goes_on =
+                asked[at].cursor.is_some() && news.0.iter().all(|it| it.followed_to().is_some());
+            Some((at, watcher.follows().filter(|table| goes_on && table.takes_part())?))
+        });
+        let tables = Vec::from_iter(tables);
+        let is_due = |&(at, table): &(usize, &dyn Follows)| {
+            !is_quiet(&news[at].0) || (news[at].0.is_some() && table.needs_step(is_polled))
+        };
+        let mut step = match tables.iter().any(is_due) {
+            true => Step::fetch(&*self.feed, &asked, tables),
+            false => Step::default(),
+        };
+        // These come first, so that none of them lags behind what the step shows.
+        let drop_changed = |(at, watcher): (usize, &Arc<dyn Watcher>)| {
+            let status =
+                step.status(at).or(news[at].0.as_ref()).filter(|_| !step.includes(at)).cloned();
+            watcher.follows().filter(|_| !is_quiet(&status)).inspect(|table| table.withdraw(None));
+            status
+                .map_or(Ok(()), |it| advance(&**watcher, asked[at].cursor.clone(), it, news[at].1))
+        };
+        let outcomes = watchers.iter().enumerate().map(drop_changed).collect();
+        step.publish(&self.publisher);
+        for (at, (status, confirmed)) in
+            news.iter().enumerate().filter(|(at, _)| step.includes(*at))
+        {
+            let reached = step.reached(at).or(status.as_ref().and_then(FeedStatus::followed_to));
+            reached.inspect(|&cursor| watchers[at].watch().renew(cursor.clone(), *confirmed));
+        }
+        outcomes
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use daytank_model::{Error, ErrorKind, Index, Lookup, Result, Row, RowWrite, TableStats};
 
 use super::iter::RowIter;
+use super::mirror::Mirror;
 use super::open_table::OpenTable;
 use super::preload::Progress;
 use super::rows::{Rows, Scope, distinct};
@@ -17,8 +18,8 @@ use crate::support::{count, done, logged, presence};
 
 /// A table served from memory. Clones are the same cache, and can go to any thread.
 ///
-/// Every read gives what SQL would, or an error. A read of several rows is current row by row, and
-/// is not one snapshot of the database.
+/// Every read gives what SQL would, or an error. On a table that is watched and wholly held, a read
+/// of several rows shows one state that the database had. On any other it is current row by row.
 pub struct TableCache<R: Row> {
     /// The table's own, one step nearer for hits.
     store: Arc<RowStore<R>>,
@@ -59,7 +60,7 @@ impl<R: Row> TableCache<R> {
 
     /// One answer for each key, in their order. The misses are read together.
     pub fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
-        let run = || self.table.reader().get_many(keys);
+        let run = || self.table.many_rows().get_many(keys);
         logged(self.store.name(), "get_many", || count(keys, "keys"), |rows| found(rows), run)
     }
 
@@ -67,13 +68,13 @@ impl<R: Row> TableCache<R> {
     /// over several columns takes a tuple, and `None` finds the NULLs of a nullable one.
     pub fn get_by<V>(&self, index: Index<R, V>, value: impl Lookup<V>) -> Result<Rows<R>> {
         let scope = Some(index.value(value));
-        let run = || self.table.reader().get_scope(&scope);
+        let run = || self.table.many_rows().get_scope(&scope);
         logged(self.store.name(), "get_by", || index.name().to_owned(), row_count, run)
     }
 
     /// Every row. Repeating it on an unchanged table that fits in memory copies nothing.
     pub fn get_all(&self) -> Result<Rows<R>> {
-        let run = || self.table.reader().get_scope(&None);
+        let run = || self.table.many_rows().get_scope(&None);
         logged(self.store.name(), "get_all", String::new, row_count, run)
     }
 
@@ -209,14 +210,18 @@ impl<R: Row> TableCache<R> {
     pub fn clear(&self) {
         let _ = self.call("clear", String::new, done, || {
             self.table.invalidator().clear();
+            self.mirror().set_cleared(true);
             Ok(())
         });
     }
 
     /// Clears the cache, and loads it again as `build` did.
     pub fn reload(&self) -> Result<()> {
-        self.clear();
-        self.call("reload", String::new, done, || self.table.preloader().load())
+        self.call("reload", String::new, done, || {
+            self.mirror().set_cleared(false);
+            self.table.invalidator().clear();
+            self.table.preloader().load()
+        })
     }
 
     /// How far the latest preload has got.
@@ -273,6 +278,11 @@ impl<R: Row> TableCache<R> {
         })
     }
 
+    #[inline]
+    pub(crate) fn mirror(&self) -> &Mirror<R> {
+        self.table.mirror()
+    }
+
     pub(super) fn open(&self) -> &OpenTable<R> {
         &self.table
     }
@@ -309,7 +319,7 @@ impl<R: Row> TableCache<R> {
 #[doc(hidden)]
 impl<R: Row> TableCache<R> {
     #[inline]
-    pub fn get_at_once<Q>(&self, key: &Q) -> Option<Option<Arc<R>>>
+    pub fn try_get<Q>(&self, key: &Q) -> Option<Option<Arc<R>>>
     where
         R::Key: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = R::Key> + ?Sized,
@@ -323,8 +333,8 @@ impl<R: Row> TableCache<R> {
         logged(store.name(), "get", || format!("{:?}", key.to_owned()), presence, || Ok(row)).ok()
     }
 
-    pub fn get_many_at_once(&self, keys: &[R::Key]) -> Option<Vec<Option<Arc<R>>>> {
-        let rows = self.store.watch().is_live().then(|| self.store.try_recall(keys))??;
+    pub fn try_get_many(&self, keys: &[R::Key]) -> Option<Vec<Option<Arc<R>>>> {
+        let rows = self.table.many_rows().try_get_many(keys)?;
         self.store.meter().add_reads(true, keys.len());
         logged(
             self.store.name(),
@@ -336,16 +346,16 @@ impl<R: Row> TableCache<R> {
         .ok()
     }
 
-    pub fn get_by_at_once(&self, index: &str, value: R::IndexValue) -> Option<Rows<R>> {
+    pub fn try_get_by(&self, index: &str, value: R::IndexValue) -> Option<Rows<R>> {
         self.try_scope("get_by", index, &Some(value))
     }
 
-    pub fn get_all_at_once(&self) -> Option<Rows<R>> {
+    pub fn try_get_all(&self) -> Option<Rows<R>> {
         self.try_scope("get_all", "", &None)
     }
 
     fn try_scope(&self, call: &'static str, index: &str, scope: &Scope<R>) -> Option<Rows<R>> {
-        let rows = self.store.watch().is_live().then(|| self.store.try_recall_scope(scope))??;
+        let rows = self.table.many_rows().try_get_scope(scope)?;
         self.store.meter().add_reads(true, 1);
         logged(self.store.name(), call, || index.to_owned(), row_count, || Ok(rows)).ok()
     }

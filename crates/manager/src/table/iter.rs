@@ -1,7 +1,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use daytank_model::{Result, Row, Selection};
+use daytank_model::{Error, Result, Row, Selection};
 
 use super::open_table::OpenTable;
 use super::source::Ranges;
@@ -12,19 +12,27 @@ pub struct RowIter<R: Row> {
     /// `None` if memory had every row, or after an error.
     ranges: Option<Ranges<R>>,
     chunk: std::vec::IntoIter<Arc<R>>,
+    failure: Option<Error>,
 }
 
 impl<R: Row> RowIter<R> {
     pub(super) fn new(table: Arc<OpenTable<R>>) -> Self {
         let store = table.store();
+        if let Some(rows) = table.many_rows().at_one_moment(&None) {
+            let (failure, chunk) =
+                (rows.clone().err(), rows.map_or(Vec::new(), |rows| rows.to_vec()));
+            return Self { table, ranges: None, chunk: chunk.into_iter(), failure };
+        }
         let is_readable = store.watch().is_live() && store.check_unblocked().is_ok();
         let held = is_readable.then(|| store.recall_scope(&None)).flatten();
         store.meter().add_reads(held.is_some(), 1);
         let ranges = held.is_none().then(Ranges::new);
-        Self { table, ranges, chunk: held.map_or_else(Vec::new, |rows| rows.to_vec()).into_iter() }
+        let chunk = held.map_or_else(Vec::new, |rows| rows.to_vec()).into_iter();
+        Self { table, ranges, chunk, failure: None }
     }
 
     fn advance(&mut self) -> Result<Option<Arc<R>>> {
+        self.failure.take().map_or(Ok(()), Err)?;
         while let Some(ranges) = self.ranges.as_mut().filter(|_| self.chunk.len() == 0) {
             self.table.store().watch().check_process()?;
             let Some(range) = ranges.next(self.table.source())? else { break };

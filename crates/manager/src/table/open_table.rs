@@ -4,6 +4,8 @@ use daytank_model::{Error, ErrorKind, Result, Row};
 
 use super::follow::Invalidator;
 use super::load::Loader;
+use super::many_rows::ManyRows;
+use super::mirror::Mirror;
 use super::preload::{Preloader, Stages};
 use super::reader::Reader;
 use super::restart::Snapshots;
@@ -11,7 +13,7 @@ use super::settings::{Loading, Settings, TableParts};
 use super::source::Source;
 use super::store::RowStore;
 use super::write::Writer;
-use crate::coherence::Watch;
+use crate::coherence::{Viewable, Watch};
 use crate::context::Context;
 use crate::support::MemoryOptions;
 
@@ -24,7 +26,9 @@ pub(super) struct OpenTable<R: Row> {
     snapshots: Arc<Snapshots<R>>,
     preloader: Arc<Preloader<R>>,
     invalidator: Arc<Invalidator<R>>,
-    reader: Reader<R>,
+    reader: Arc<Reader<R>>,
+    mirror: Arc<Mirror<R>>,
+    many_rows: ManyRows<R>,
     writer: Writer<R>,
 }
 
@@ -52,6 +56,9 @@ impl<R: Row> OpenTable<R> {
             context.follower().follow(table.invalidator.clone())?;
         }
         table.preloader.load()?;
+        if table.mirror.is_possible() {
+            context.viewable().add(table.mirror.clone());
+        }
         snapshots.start().map(|()| table)
     }
 
@@ -81,6 +88,15 @@ impl<R: Row> OpenTable<R> {
 
     pub(super) fn reader(&self) -> &Reader<R> {
         &self.reader
+    }
+
+    #[inline]
+    pub(super) fn mirror(&self) -> &Mirror<R> {
+        &self.mirror
+    }
+
+    pub(super) fn many_rows(&self) -> &ManyRows<R> {
+        &self.many_rows
     }
 
     pub(super) fn writer(&self) -> &Writer<R> {
@@ -120,17 +136,39 @@ impl<R: Row> OpenTable<R> {
             preloader.clone(),
             settings.serve_stale,
         );
+        let reader = Arc::new(reader);
+        let mirror = Mirror::new(context.clone(), store.clone(), source.clone(), preloader.clone());
+        let many_rows = ManyRows::new(
+            context.clone(),
+            store.clone(),
+            source.clone(),
+            preloader.clone(),
+            reader.clone(),
+            mirror.clone(),
+        );
         let invalidator = Invalidator::register(
             context.clone(),
             store.clone(),
             source.clone(),
             snapshots.clone(),
             preloader.clone(),
+            mirror.clone(),
             expires,
         );
         let writer =
             Writer::new(context.clone(), store.clone(), source.clone(), invalidator.clone());
-        Self { context, store, source, snapshots, preloader, invalidator, reader, writer }
+        Self {
+            context,
+            store,
+            source,
+            snapshots,
+            preloader,
+            invalidator,
+            reader,
+            mirror,
+            many_rows,
+            writer,
+        }
     }
 }
 
@@ -140,6 +178,8 @@ impl<R: Row> Drop for OpenTable<R> {
         if self.store.watch().has_forked() {
             return std::mem::forget(self.invalidator.clone());
         }
+        self.context.viewable().remove(self.mirror.id());
+        self.mirror.close();
         self.snapshots.close();
         self.preloader.cancel();
     }

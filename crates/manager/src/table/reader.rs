@@ -100,8 +100,24 @@ impl<R: Row> Reader<R> {
         recall: impl Fn() -> Option<T>,
         query: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
+        self.store.watch().check_process()?;
+        let mut is_hit = true;
+        let query = || {
+            is_hit = false;
+            query()
+        };
+        let answer = self.fresh_or_stale(query, recall);
+        self.store.meter().add_reads(is_hit, reads);
+        answer
+    }
+
+    /// Runs `query`, or `recall` if the source is away and stale rows are allowed.
+    pub(super) fn fresh_or_stale<T>(
+        &self,
+        query: impl FnOnce() -> Result<T>,
+        recall: impl Fn() -> Option<T>,
+    ) -> Result<T> {
         let watch = self.store.watch();
-        watch.check_process()?;
         let is_outage = |kind| matches!(kind, ErrorKind::Unavailable | ErrorKind::Timeout);
         let stale = || {
             // Without a cursor, changes went unrecorded: that is no outage, and has no end.
@@ -111,9 +127,9 @@ impl<R: Row> Reader<R> {
         // Once the follower has found the database gone, readers need not each wait to find out.
         let known_outage = self.serve_stale.is_some()
             && watch.standing().problem.is_some_and(|problem| is_outage(problem.kind()));
-        let answer = known_outage.then(stale).flatten();
-        self.store.meter().add_reads(answer.is_some(), reads);
-        answer
+        known_outage
+            .then(stale)
+            .flatten()
             .map_or_else(query, Ok)
             .or_else(|error| is_outage(error.kind()).then(stale).flatten().ok_or(error))
     }

@@ -78,7 +78,17 @@ impl<R: Row> Relay<R> {
 
     /// The rows with an index value, through the cache.
     pub fn get_by(&self, value: R::IndexValue) -> Result<Rows<R>> {
-        self.table.open().reader().get_scope(&Some(value))
+        self.table.open().many_rows().get_scope(&Some(value))
+    }
+
+    /// The rows with these keys, each current by itself, which is all that a preload needs.
+    pub fn get_each(&self, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
+        Ok(self.table.open().reader().get_many(keys)?.into_iter().flatten().collect())
+    }
+
+    /// The same for every row.
+    pub fn get_every(&self) -> Result<Rows<R>> {
+        self.table.open().reader().get_scope(&None)
     }
 
     /// Reads from the source, past the cache.

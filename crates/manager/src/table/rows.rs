@@ -1,6 +1,6 @@
 use std::fmt;
 use std::ops::{Deref, Range};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use daytank_model::{Error, Result, Row, RowSource, Selection};
 
@@ -29,6 +29,15 @@ impl<R> Rows<R> {
     pub(super) fn from_keyed<K: Ord>(mut rows: Vec<(K, Arc<R>)>) -> Self {
         rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
         Self::from_sorted(rows.into_iter().map(|(_, row)| row))
+    }
+
+    /// The slice, if nobody else holds or knows it.
+    pub(super) fn get_mut(&mut self) -> Option<&mut [Arc<R>]> {
+        Arc::get_mut(&mut self.0)
+    }
+
+    pub(super) fn downgrade(&self) -> Weak<[Arc<R>]> {
+        Arc::downgrade(&self.0)
     }
 }
 

@@ -61,7 +61,7 @@ pub(super) struct Settings<R: Row> {
 }
 
 #[derive(Default)]
-pub(super) struct SnapshotSettings {
+pub(crate) struct SnapshotSettings {
     pub(super) store: Option<Arc<dyn ObjectStore>>,
     pub(super) period: Option<Duration>,
     pub(super) version: u32,

@@ -4,6 +4,7 @@
 //! change to that map, is under one lock. Only [`RowStore`] takes it, and never holds it across
 //! user code.
 
+mod backlog;
 mod guard;
 mod held;
 mod key_set;
@@ -20,5 +21,5 @@ pub(super) use knowledge::Pass;
 pub(super) use listeners::DeferEvictions;
 pub use listeners::KeyListener;
 pub(super) use plan::Plan;
-pub(super) use row_store::RowStore;
+pub(super) use row_store::{MAX_TRY_ROWS, OpenTicket, RowStore};
 pub(super) use state::{MAX_CHANGED_KEYS, Written};

@@ -1,3 +1,4 @@
+use std::any::Any;
 use std::time::Duration;
 
 use crate::{Error, Result};
@@ -16,6 +17,13 @@ pub trait ChangeFeed: Send + Sync + 'static {
     fn maintain(&self) -> Result<Duration> {
         Ok(Duration::from_secs(3600))
     }
+
+    /// Fixes one moment of the source, which has every commit that finished before the call began.
+    /// `None` means that the source cannot do that.
+    #[doc(hidden)]
+    fn freeze(&self, _subscriptions: &[Subscription]) -> Result<Option<Frozen>> {
+        Ok(None)
+    }
 }
 
 /// Tells one table cache which of its keys have changed.
@@ -27,11 +35,35 @@ pub trait KeyFeed<K>: Send + Sync + 'static {
     /// may have: there are more than `limit`, or the feed cannot tell.
     fn changed_keys(&self, from: &Cursor, to: &Cursor, limit: usize) -> Result<Option<Vec<K>>>;
 
+    /// [`KeyFeed::changed_keys`], by the reader of a [`Frozen`] moment.
+    #[doc(hidden)]
+    fn frozen_keys(
+        &self,
+        _reader: &mut dyn Any,
+        (from, to): (&Cursor, &Cursor),
+        limit: usize,
+    ) -> Result<Option<Vec<K>>> {
+        self.changed_keys(from, to, limit)
+    }
+
     /// Why this cache's rows can change with no write that the feed reports, if they can. See
     /// [`FeedStatus::Incomplete`].
     fn blind_spot(&self) -> Option<String> {
         None
     }
+}
+
+/// One moment of a source, which lasts until this is dropped.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Frozen {
+    /// How each subscription stands. These cover every commit in the moment, and perhaps later ones.
+    pub statuses: Vec<FeedStatus>,
+    /// For each, a cursor that covers nothing beyond the moment, if the feed has one. That of any
+    /// earlier poll will do in its place.
+    pub reached: Vec<Option<Cursor>>,
+    /// What the feed's own sources read the moment with.
+    pub reader: Box<dyn Any>,
 }
 
 /// A position in a change feed. Only the feed that made it reads it.
@@ -65,6 +97,17 @@ pub enum FeedStatus {
     /// The feed reports this, but answers can also change in ways that it cannot see, for the reason
     /// given. A cache then keeps nothing for longer than its `max_staleness`.
     Incomplete(Box<FeedStatus>, String),
+}
+
+impl FeedStatus {
+    /// The cursor that it leads to, if the feed can account for every change on the way.
+    #[doc(hidden)]
+    pub fn followed_to(&self) -> Option<&Cursor> {
+        match self {
+            Self::Unchanged(to) | Self::Changed(to) | Self::ChangedKeys(to, _) => Some(to),
+            _ => None,
+        }
+    }
 }
 
 impl Cursor {

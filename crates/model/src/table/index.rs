@@ -58,7 +58,12 @@ impl<R: Row, V> Index<R, V> {
 
     /// The index value that stands for these column values.
     pub fn value(&self, columns: impl Lookup<V>) -> R::IndexValue {
-        (self.wrap)(columns.into_columns())
+        self.value_of(columns.into_columns())
+    }
+
+    #[doc(hidden)]
+    pub fn value_of(&self, columns: V) -> R::IndexValue {
+        (self.wrap)(columns)
     }
 }
 

@@ -1,7 +1,8 @@
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Outline, Result, Row};
+use crate::{Error, ErrorKind, Outline, Result, Row};
 
 /// Where a table cache reads its rows from. Each call is one statement.
 ///
@@ -29,6 +30,13 @@ pub trait RowSource<R: Row>: Send + Sync + 'static {
     /// With them, a table under a budget reads large rows a few at a time.
     fn keys_by(&self, _value: &R::IndexValue) -> Result<Option<Vec<R::Key>>> {
         Ok(None)
+    }
+
+    /// The rows with these keys at a [`Frozen`](crate::Frozen) moment. Even with no keys, it fails
+    /// if the moment lacks the table, and with [`ErrorKind::Configuration`] if every moment will.
+    #[doc(hidden)]
+    fn frozen_rows(&self, _reader: &mut dyn Any, _keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
+        Err(Error::new(ErrorKind::Configuration, "its source cannot read rows at one moment"))
     }
 
     /// A cheap guess at the number of rows, for progress and to size maps.

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use daytank_manager::Delivery;
 use daytank_model::{
-    ChangeFeed, Cursor, Error, ErrorKind, FeedStatus, Moment, Result, Subscription,
+    ChangeFeed, Cursor, Error, ErrorKind, FeedStatus, Frozen, Moment, Result, Subscription,
 };
 
+use super::pinned::Pinned;
 use super::servers::Servers;
 use super::unexpected;
-use crate::wire::{Call, Changes, News};
+use crate::wire::{self, Answer, Call, Changes, News};
 
 /// A poll that needs more replies than this is losing its race with the writers.
 const MAX_PAGES: usize = 200;
@@ -18,36 +19,75 @@ const MAX_PAGES: usize = 200;
 /// Polls on demand, for a table's start and for `sync`. All other news is delivered.
 pub(super) struct Feed(pub(super) Arc<Servers>);
 
+/// How the subscriptions stand, once no reply has left any news out.
+struct Pages {
+    statuses: Vec<FeedStatus>,
+    /// The cursors that the last request was sent with, if an earlier one had moved them on.
+    sent: Vec<Option<Cursor>>,
+    answer: Answer,
+}
+
 impl ChangeFeed for Feed {
     fn poll(&self, subscriptions: &[Subscription]) -> Result<Vec<FeedStatus>> {
-        let mut statuses: Vec<Option<FeedStatus>> = vec![None; subscriptions.len()];
-        let mut open: Vec<_> =
-            subscriptions.iter().map(|each| (each.clone(), Vec::new())).enumerate().collect();
-        for _ in 0..MAX_PAGES {
-            let asked: Vec<_> = open.iter().map(|(_, (asked, _))| asked.clone()).collect();
-            let exchange = self.0.read(Call::Sync, &asked);
-            exchange.outcome.map_err(|fault| fault.to_error())?;
-            if exchange.news.is_empty() && !open.is_empty() {
+        self.read_pages(&Call::Sync, subscriptions).map(|pages| pages.statuses)
+    }
+
+    /// A server's view has all that it told of before the request came.
+    fn freeze(&self, subscriptions: &[Subscription]) -> Result<Option<Frozen>> {
+        let pin = wire::unique()?;
+        match self.read_pages(&Call::Pin { pin }, subscriptions) {
+            Ok(Pages { statuses, sent, answer: Answer::Pinned(faults) }) => {
+                let topics = subscriptions.iter().map(|each| each.topic.clone());
+                let reader =
+                    Box::new(Pinned::new(self.0.clone(), pin, topics.zip(faults).collect()));
+                Ok(Some(Frozen { statuses, reached: sent, reader }))
+            }
+            Ok(_) => Err(unexpected()),
+            Err(error) if error.kind() == ErrorKind::Encoding => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl Feed {
+    fn read_pages(&self, call: &Call, subscriptions: &[Subscription]) -> Result<Pages> {
+        let mut asked = subscriptions.to_vec();
+        // For each topic, the keys so far, or `None` once some have been missed.
+        let mut changed_keys = vec![Some(Vec::new()); asked.len()];
+        for page in 0..MAX_PAGES {
+            let exchange = self.0.read(call.clone(), &asked);
+            let answer = exchange.outcome.map_err(|fault| fault.to_error())?;
+            if exchange.news.len() != asked.len() {
                 return Err(unexpected());
             }
-            for ((at, (asked, earlier)), news) in open.iter_mut().zip(exchange.news) {
-                statuses[*at] = match (news.changes, news.problem) {
-                    (_, Some(problem)) => return Err(problem.to_error()),
-                    (Changes::Keys { cursor, keys, more }, _) => {
-                        earlier.extend(keys.0);
-                        asked.cursor = Some(Cursor::new(cursor.0));
-                        asked
-                            .cursor
-                            .clone()
-                            .filter(|_| !more)
-                            .map(|to| changed(to, std::mem::take(earlier)))
+            let sent = asked.iter().map(|each| each.cursor.clone().filter(|_| page > 0)).collect();
+            let (is_last, mut statuses) = (!exchange.news.iter().any(is_partial), Vec::new());
+            for ((asked, earlier), news) in
+                asked.iter_mut().zip(&mut changed_keys).zip(exchange.news)
+            {
+                news.problem.map_or(Ok(()), |problem| Err(problem.to_error()))?;
+                let status = status(news.changes);
+                match &status {
+                    Some(FeedStatus::ChangedKeys(_, keys)) => {
+                        earlier.iter_mut().for_each(|it| it.extend(keys))
                     }
-                    (changes, _) => status(changes),
-                };
+                    Some(FeedStatus::Restarted(to)) => {
+                        (*earlier, asked.cursor) = (None, Some(to.clone()))
+                    }
+                    _ => {}
+                }
+                let to = status.as_ref().and_then(FeedStatus::followed_to).cloned();
+                asked.cursor = to.clone().or(asked.cursor.take());
+                statuses.extend(match (to, is_last) {
+                    (Some(to), true) => Some(match earlier.take() {
+                        Some(keys) => changed(to, keys),
+                        None => FeedStatus::Restarted(to),
+                    }),
+                    _ => status,
+                });
             }
-            open.retain(|(at, _)| statuses[*at].is_none());
-            if open.is_empty() {
-                return Ok(statuses.into_iter().flatten().collect());
+            if is_last {
+                return Ok(Pages { statuses, sent, answer });
             }
         }
         Err(Error::new(ErrorKind::Timeout, "the tables change faster than the client can follow"))

@@ -1,5 +1,6 @@
 //! A server's table, as the source and the writer of a near cache.
 
+use std::any::Any;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use daytank_model::{
 };
 
 use super::link::Link;
+use super::pinned::Pinned;
 use super::{micros, unexpected};
 use crate::limits::{self, BATCH, TABLES};
 use crate::wire::{Answer, Batch, Bytes, Call, Fault, Model, Order, Read, Verb, Written};
@@ -142,6 +144,10 @@ impl<R: Row> RowSource<R> for RemoteTable<R> {
             }
             Selection::Range(range) => self.range(range, false)?,
         })?)
+    }
+
+    fn frozen_rows(&self, reader: &mut dyn Any, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
+        Pinned::rows(reader, &self.model, keys)
     }
 
     fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {

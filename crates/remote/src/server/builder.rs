@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, watch};
 
 use super::gate::{Access, Gate};
+use super::pins::Pins;
 use super::table::{Served, Table};
 use super::{Core, Host, Operation, Query, Server, tls};
 use crate::{limits, wire};
@@ -30,6 +31,7 @@ pub struct ServerBuilder {
     timeout: Duration,
     max_connections: usize,
     changed: watch::Sender<()>,
+    pins: Arc<Pins>,
     takes_writes: bool,
 }
 
@@ -49,6 +51,7 @@ impl ServerBuilder {
             timeout: Duration::from_secs(30),
             max_connections: 4096,
             changed: watch::Sender::new(()),
+            pins: Arc::default(),
             takes_writes: false,
         }
     }
@@ -60,7 +63,8 @@ impl ServerBuilder {
             + Serialize
             + DeserializeOwned,
     {
-        let table = Table::new(self.host.manager(), table, access, self.changed.clone());
+        let table =
+            Table::new(self.host.manager(), table, access, self.changed.clone(), self.pins.clone());
         self.takes_writes |= access == Access::ReadWrite;
         self.tables.push(table.map(|table| Arc::new(table) as _));
         self
@@ -172,6 +176,7 @@ impl ServerBuilder {
             max_connections: self.max_connections,
             room: Arc::new(Semaphore::new(self.max_connections)),
             changed: self.changed,
+            pins: self.pins,
             upkeep: Default::default(),
             requests: 0.into(),
             refusals: 0.into(),

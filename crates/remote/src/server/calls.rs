@@ -11,7 +11,7 @@ use super::journal::as_author;
 use super::table::Served;
 use crate::limits;
 use crate::wire::{
-    Answer, Attempt, Batch, Bytes, Call, Fault, Format, Outcome, Reply, Request, Verb,
+    Answer, Attempt, Batch, Bytes, Call, Fault, Format, Outcome, Reply, Request, Text, Verb,
 };
 
 impl Core {
@@ -62,7 +62,24 @@ impl Core {
             Call::Operation { attempt, name, input } => {
                 self.operate(access, *attempt, name, Format::MessagePack, input)
             }
+            Call::Pin { pin } => Ok(self.pin(request, *pin)?),
+            Call::ReadPinned { pin, topic, keys } => {
+                let view = self.pins.get(request.client, *pin)?;
+                Ok(Answer::Bytes(self.table(topic)?.read_in(&view, keys)?))
+            }
         }
+    }
+
+    /// A table that is loading is not waited for, since the client's leases are running.
+    fn pin(&self, request: &Request, pin: u64) -> Result<Answer> {
+        let view = self.host.manager().view_within(Duration::ZERO)?;
+        let fault = |(topic, _): &(Text, _)| {
+            let cause = self.table(topic).and_then(|table| table.read_in(&view, &[])).err()?;
+            Some(Error::with_cause(cause.kind(), "on the server", cause).into())
+        };
+        let faults = request.following.iter().map(fault).collect();
+        self.pins.set(request.client, pin, view);
+        Ok(Answer::Pinned(faults))
     }
 
     pub(super) fn operate(

@@ -2,12 +2,14 @@
 
 use std::cell::Cell;
 use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
 
 use daytank_manager::KeyListener;
 use daytank_model::row_codec::Packer;
 use parking_lot::RwLock;
 use tokio::sync::watch;
 
+use super::pins::Pins;
 use crate::limits::{BATCH, NEWS_BYTES, NEWS_KEYS};
 
 /// A client that is further behind than this drops the table. A write is recorded twice: at its
@@ -38,6 +40,8 @@ struct Entries {
 pub(super) struct Recorder<K> {
     pub(super) journal: Journal,
     pub(super) packer: Packer<K>,
+    /// A view costs memory only as rows change, so that is when old ones are let go.
+    pub(super) pins: Arc<Pins>,
 }
 
 /// How much more news one reply may carry.
@@ -141,6 +145,7 @@ impl<K: 'static> KeyListener<K> for Recorder<K> {
         // The author's thread may also poll the log, and what it finds there is news to everybody.
         let author = AUTHOR.get().filter(|_| written);
         self.journal.append(keys.and_then(|keys| keys.iter().map(pack).collect()), author);
+        self.pins.expire();
     }
 }
 

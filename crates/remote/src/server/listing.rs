@@ -36,7 +36,7 @@ impl<K: Clone + Ord> Listing<K> {
             return Ok(Keys { listed: listed.clone(), changed });
         }
         let position = recorder.journal.end();
-        let listed: Arc<[K]> = relay.table().get_all()?.iter().map(|row| row.key()).collect();
+        let listed: Arc<[K]> = relay.get_every()?.iter().map(|row| row.key()).collect();
         *known = Some((listed.clone(), position));
         Ok(Keys { listed, changed: Vec::new() })
     }

@@ -5,7 +5,7 @@ mod json;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_manager::{Manager, Relay, Standing, TableCache};
+use daytank_manager::{Manager, Relay, Standing, TableCache, View};
 use daytank_model::row_codec::Packer;
 use daytank_model::{Cursor, Error, KeyRange, Outline, Result, Row, Selection};
 use serde::Serialize;
@@ -17,6 +17,7 @@ use self::json::Json;
 use super::gate::Access;
 use super::journal::{Journal, Recorder};
 use super::listing::{Keys, Listing, is_within};
+use super::pins::Pins;
 use super::writes::{TableWrites, Writes};
 use crate::limits::BATCH;
 use crate::wire::{Answer, Bytes, Model, Order, Read};
@@ -34,6 +35,8 @@ pub(super) trait Served: Json + Send + Sync {
     /// How many keys changed since a cursor of the database's, and those keys.
     fn changed_since(&self, from: Cursor, limit: usize) -> Result<Option<(usize, Bytes)>>;
     fn read(&self, read: &Read, max_staleness: Duration) -> Result<Answer>;
+    /// The rows of some keys in a view.
+    fn read_in(&self, view: &View, keys: &[u8]) -> Result<Bytes>;
     /// Starts this table's part in a batch.
     fn writes(&self, may_leave_filter: bool) -> Result<Box<dyn Writes + '_>>;
     fn has_filter(&self) -> bool;
@@ -60,10 +63,11 @@ impl<R: Row> Table<R> {
         table: &TableCache<R>,
         access: Access,
         changed: watch::Sender<()>,
+        pins: Arc<Pins>,
     ) -> Result<Self> {
         let model = Model::<R>::new(&table.stats().name)?;
         let packer = Packer { ..model.codec.key };
-        let recorder = Arc::new(Recorder { journal: Journal::new(changed), packer });
+        let recorder = Arc::new(Recorder { journal: Journal::new(changed), packer, pins });
         let listener = Arc::downgrade(&recorder);
         let relay = Relay::new(manager, table, listener)?;
         let source = xxh3_64(relay.fingerprint().as_bytes());
@@ -85,11 +89,14 @@ impl<R: Row> Table<R> {
 
     fn range(&self, order: Order, range: &KeyRange<R::Key>) -> Result<Vec<Arc<R>>> {
         match order {
-            Order::Rust if !self.has_listing() => {
+            // A client reads the whole table in one range when it needs one moment of it.
+            Order::Rust
+                if !self.has_listing() || (range.after.is_none() && range.through.is_none()) =>
+            {
                 let rows = self.relay.table().get_all()?;
                 Ok(rows.iter().filter(|row| is_within(&row.key(), range)).cloned().collect())
             }
-            Order::Rust => self.rows(&self.keys()?.within(range)),
+            Order::Rust => self.relay.get_each(&self.keys()?.within(range)),
             Order::Database => self.relay.select(Selection::Range(range)),
         }
     }
@@ -206,6 +213,11 @@ where
         }
     }
 
+    fn read_in(&self, view: &View, keys: &[u8]) -> Result<Bytes> {
+        let table = view.table(self.relay.table())?;
+        self.model.pack_rows(self.unpack_keys(keys)?.iter().filter_map(|key| table.get(key)))
+    }
+
     fn writes(&self, may_leave_filter: bool) -> Result<Box<dyn Writes + '_>> {
         self.access.check_write(&format!("the table {:?}", self.model.name))?;
         let is_confined = self.has_filter() && !may_leave_filter;
@@ -221,7 +233,7 @@ where
             return Ok(false);
         }
         let keys = self.unpack_keys(keys)?;
-        Ok(self.rows(&keys)?.len() < keys.len())
+        Ok(self.relay.get_each(&keys)?.len() < keys.len())
     }
 
     fn hidden_fields(&self) -> Vec<&'static str> {

@@ -3,8 +3,9 @@ use std::sync::Arc;
 
 use daytank_model::{Cursor, Result, Row, StatementKind, TableStats};
 
-use crate::coherence::{DOUBT, Group, Member, Registry, Watch, Watcher};
+use crate::coherence::{DOUBT, Follows, Group, Member, Registry, Watch, Watcher};
 use crate::context::Context;
+use crate::table::mirror::Mirror;
 use crate::table::preload::Preloader;
 use crate::table::restart::Snapshots;
 use crate::table::source::Source;
@@ -18,6 +19,7 @@ pub(crate) struct Invalidator<R: Row> {
     source: Arc<Source<R>>,
     snapshots: Arc<Snapshots<R>>,
     preloader: Arc<Preloader<R>>,
+    mirror: Arc<Mirror<R>>,
     has_time_to_live: bool,
 }
 
@@ -29,6 +31,7 @@ impl<R: Row> Invalidator<R> {
         source: Arc<Source<R>>,
         snapshots: Arc<Snapshots<R>>,
         preloader: Arc<Preloader<R>>,
+        mirror: Arc<Mirror<R>>,
         has_time_to_live: bool,
     ) -> Arc<Self> {
         let group = context.registry().group(&source.parts().identity);
@@ -39,6 +42,7 @@ impl<R: Row> Invalidator<R> {
             source,
             snapshots,
             preloader,
+            mirror,
             has_time_to_live,
         });
         own.context.registry().add(Arc::<Self>::downgrade(&own), Some(&own.group));
@@ -118,6 +122,10 @@ impl<R: Row> Watcher for Invalidator<R> {
     fn has_time_to_live(&self) -> bool {
         self.has_time_to_live && !self.store.has_listeners()
     }
+
+    fn follows(&self) -> Option<&dyn Follows> {
+        self.mirror.is_possible().then_some(&*self.mirror)
+    }
 }
 
 impl<R: Row> Member for Invalidator<R> {
@@ -132,7 +140,9 @@ impl<R: Row> Member for Invalidator<R> {
     fn forget(&self, doubted: bool) {
         if self.store.watch().check_process().is_ok() {
             self.preloader.cancel();
+            self.mirror.note_if_whole();
             self.store.clear(doubted);
+            self.mirror.discard();
         }
     }
 

@@ -35,6 +35,11 @@ impl<R: Row> Preloader<R> {
         self.start_by_strategy().filter(|_| waits).map_or(Ok(()), |preload| preload.finish())
     }
 
+    /// Whether the strategy is to hold every row.
+    pub(crate) fn loads_all(&self) -> bool {
+        matches!(self.loading, Loading::Full | Loading::Background)
+    }
+
     /// Starts again without waiting, and says whether there had been a preload to repeat.
     pub(crate) fn restart(&self) -> bool {
         self.latest().inspect(|_| drop(self.start_by_strategy())).is_some()

@@ -1,8 +1,9 @@
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Instant;
 
 use daytank_model::{
-    Error, ErrorKind, KeyRange, Outline, Result, Row, RowSource, Selection, StatementKind,
+    Cursor, Error, ErrorKind, KeyRange, Outline, Result, Row, RowSource, Selection, StatementKind,
 };
 
 use super::batch_size::BatchSize;
@@ -75,6 +76,7 @@ impl<R: Row> Source<R> {
             let rows = self.run(kind, |source| source.rows(selection))?;
             self.store.meter().add(Total::RowsLoaded, rows.len());
             self.size.learn(&rows);
+            self.store.account().is_none().then(|| self.store.backlog().note());
             Ok(rows)
         })
     }
@@ -86,6 +88,31 @@ impl<R: Row> Source<R> {
             rows.append(&mut self.select(Selection::Keys(batch))?);
         }
         Ok(rows)
+    }
+
+    /// The keys that changed in a span, by the reader of a frozen moment, unless they are too many.
+    pub(crate) fn frozen_keys(
+        &self,
+        reader: &mut dyn Any,
+        span: (&Cursor, &Cursor),
+        limit: usize,
+    ) -> Result<Option<Vec<R::Key>>> {
+        let Some(feed) = &self.parts.keys else { return Ok(None) };
+        self.store.meter().timed(StatementKind::Changes, || feed.frozen_keys(reader, span, limit))
+    }
+
+    /// The rows of any number of distinct keys at that moment.
+    pub(crate) fn frozen_rows(&self, reader: &mut dyn Any, keys: &[R::Key]) -> Result<Keyed<R>> {
+        if keys.is_empty() {
+            return self.parts.source.frozen_rows(reader, keys).map(|_| Vec::new());
+        }
+        select_with(&*self.parts.source, Selection::Keys(keys), |selection| {
+            let Selection::Keys(keys) = selection else { return Ok(Vec::new()) };
+            let rows =
+                self.run(StatementKind::Changes, |source| source.frozen_rows(reader, keys))?;
+            self.store.meter().add(Total::RowsLoaded, rows.len());
+            Ok(rows)
+        })
     }
 
     /// The keys that have an index value, if the source can read them without their rows.

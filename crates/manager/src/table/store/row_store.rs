@@ -7,6 +7,7 @@ use daytank_memory_cache::{Account, Shed};
 use daytank_model::{Clock, Moment, Outline, RemovalCause, Result, Row, TableStats};
 use foldhash::HashSet;
 
+use super::backlog::Backlog;
 use super::guard::Ticket;
 use super::held::{Admit, HeldRows};
 use super::knowledge::Pass;
@@ -23,7 +24,7 @@ use crate::table::settings::EvictionListener;
 const KEYS_PER_HOLD: usize = 512;
 
 /// The most rows that a caller who may not wait gathers one by one.
-const MAX_TRY_ROWS: usize = 1024;
+pub(crate) const MAX_TRY_ROWS: usize = 1024;
 
 /// One table's rows, and all that is known of those which are not held.
 pub(crate) struct RowStore<R: Row> {
@@ -33,6 +34,7 @@ pub(crate) struct RowStore<R: Row> {
     name: String,
     clock: Clock,
     listeners: Listeners<R>,
+    backlog: Box<Backlog<R::Key>>,
     /// Boxed to keep its lock word away from the fields that hits read.
     state: Box<RwLock<State<R>>>,
 }
@@ -65,6 +67,7 @@ impl<R: Row> RowStore<R> {
             name: name.to_owned(),
             clock: clock.clone(),
             listeners: Listeners::new(on_eviction),
+            backlog: Box::new(Backlog::new()),
             state: Box::new(RwLock::new(State::new(max_absent))),
         })
     }
@@ -81,6 +84,11 @@ impl<R: Row> RowStore<R> {
     #[inline]
     pub(crate) fn meter(&self) -> &Meter {
         &self.meter
+    }
+
+    #[inline]
+    pub(crate) fn backlog(&self) -> &Backlog<R::Key> {
+        &self.backlog
     }
 
     pub(crate) fn account(&self) -> Option<&Account> {
@@ -360,16 +368,88 @@ impl<R: Row> RowStore<R> {
         self.rows.ranking()
     }
 
+    // Wholly held tables.
+
+    /// Which setting keeps every row from being held and followed, and what to change.
+    pub(crate) fn why_never_whole(&self) -> Option<&'static str> {
+        Some(if self.watch.is_off() {
+            "it holds no rows: choose Loading::Full or Loading::Background"
+        } else if self.watch.max_staleness().is_none() {
+            "it is not watched: build it with watch()"
+        } else if self.account().is_some() {
+            "it is under a budget: build it without max_memory, max_entries, budget or memory_tier"
+        } else if self.rows.expires() {
+            "its rows expire: build it without time_to_live or time_to_idle"
+        } else {
+            return None;
+        })
+    }
+
+    /// Whether every key is known and, unless some `may_be_unloaded`, held or dirty.
+    pub(crate) fn is_whole(&self, may_be_unloaded: bool) -> bool {
+        let state = self.state.read();
+        let known = state.known();
+        known.is_complete(self.rows.now()) && (may_be_unloaded || known.unloaded().is_empty())
+    }
+
+    /// Whether a read would have to wait for the lock.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.state.is_locked_exclusive()
+    }
+
+    /// Up to `limit` keys that have changed, and whose rows would be kept if they were read now.
+    pub(crate) fn dirty_keys(&self, limit: usize) -> Vec<R::Key> {
+        let state = self.state.read();
+        let (dirty, guard) = (state.known().dirty().iter(), state.guard());
+        dirty.filter(|key| guard.allows(guard.now(), key)).take(limit).cloned().collect()
+    }
+
+    /// Starts the backlog's keys with those that may exist and are not held, if all are known.
+    pub(crate) fn record_unheld_keys(&self) -> bool {
+        let state = self.state.read();
+        let (known, is_complete) = (state.known(), state.known().is_complete(self.rows.now()));
+        self.backlog.record(is_complete);
+        self.backlog.add_keys(known.dirty().iter().chain(known.unloaded()));
+        is_complete
+    }
+
+    /// The rows held, in key order. A key that changes meanwhile may be left out.
+    pub(crate) fn sorted_rows(&self) -> Vec<Arc<R>> {
+        let mut rows = self.rows.to_vec();
+        rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        rows.dedup_by(|a, b| a.0 == b.0);
+        rows.into_iter().map(|(_, row)| row).collect()
+    }
+
     // Changes. Listeners hear of each after it is made.
 
     pub(crate) fn commit(&self, ticket: Ticket, written: &Written<R>, outdated: &BTreeSet<R::Key>) {
-        let stored = written.iter().filter_map(|(key, row)| Some((key.clone(), row.clone()?)));
+        let keys = Vec::from_iter(written.keys().chain(outdated).cloned());
+        self.put(ticket, (written, outdated), &keys);
+        self.listeners.changed(Some(&keys), true);
+    }
+
+    /// Takes in the rows that a step of the follower has read.
+    pub(crate) fn replace(&self, ticket: Ticket, fetched: &Written<R>) {
+        self.put(ticket, (fetched, &BTreeSet::new()), &[]);
+        self.listeners.changed(Some(&Vec::from_iter(fetched.keys().cloned())), false);
+    }
+
+    fn put(&self, ticket: Ticket, changes: (&Written<R>, &BTreeSet<R::Key>), owed: &[R::Key]) {
+        let stored = changes.0.iter().filter_map(|(key, row)| Some((key.clone(), row.clone()?)));
         let mut batch = self.rows.weigh(stored.collect(), Admit::Evicting);
         self.change(|state, rows| {
-            state.fill_written(rows, ticket, (written, outdated), &mut batch)
+            self.owe(owed);
+            state.fill_written(rows, ticket, changes, &mut batch)
         });
-        self.listeners
-            .changed(Some(&Vec::from_iter(written.keys().chain(outdated).cloned())), true);
+    }
+
+    /// Call this under the lock, so that a mirror that begins gets each change one way or the other.
+    fn owe(&self, keys: &[R::Key]) {
+        if !keys.is_empty() {
+            self.backlog.add_keys(keys);
+            self.backlog.note();
+        }
     }
 
     /// Forgets keys. With `doubted`, they are not cached again for a while.
@@ -377,6 +457,7 @@ impl<R: Row> RowStore<R> {
         let until = self.clock.now().plus(DOUBT);
         for keys in keys.chunks(KEYS_PER_HOLD) {
             self.change(|state, rows| {
+                self.owe(keys);
                 if doubted {
                     keys.iter().for_each(|key| state.guard_mut().doubt(key.clone(), until));
                 }
@@ -393,6 +474,7 @@ impl<R: Row> RowStore<R> {
             if doubted {
                 state.guard_mut().doubt_all(self.clock.now().plus(DOUBT));
             }
+            self.backlog.note();
             state.clear(rows);
         });
         self.listeners.changed(None, false);

@@ -1,0 +1,154 @@
+//! Decides where a read of many rows is answered, so that on a wholly held table it shows one moment.
+
+use std::sync::Arc;
+
+use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, Selection};
+
+use super::mirror::{Mirror, Version};
+use super::preload::Preloader;
+use super::reader::Reader;
+use super::rows::{Rows, Scope, distinct, find};
+use super::source::Source;
+use super::store::{MAX_TRY_ROWS, RowStore};
+use crate::context::Context;
+
+type Answers<R> = Vec<Option<Arc<R>>>;
+
+pub(super) struct ManyRows<R: Row> {
+    context: Arc<Context>,
+    store: Arc<RowStore<R>>,
+    source: Arc<Source<R>>,
+    preloader: Arc<Preloader<R>>,
+    reader: Arc<Reader<R>>,
+    mirror: Arc<Mirror<R>>,
+}
+
+impl<R: Row> ManyRows<R> {
+    pub(super) fn new(
+        context: Arc<Context>,
+        store: Arc<RowStore<R>>,
+        source: Arc<Source<R>>,
+        preloader: Arc<Preloader<R>>,
+        reader: Arc<Reader<R>>,
+        mirror: Arc<Mirror<R>>,
+    ) -> Self {
+        Self { context, store, source, preloader, reader, mirror }
+    }
+
+    pub(super) fn get_many(&self, keys: &[R::Key]) -> Result<Answers<R>> {
+        let recall = || self.store.recall(keys).into_iter().collect();
+        let select = || {
+            let wanted = distinct(keys.to_vec());
+            if wanted.len() > self.source.parts().source.max_keys() {
+                let message =
+                    "the table is not being followed, and one statement cannot read so many keys";
+                return Err(Error::new(ErrorKind::Unavailable, message));
+            }
+            let rows = self.source.select(Selection::Keys(&wanted))?;
+            Ok(keys.iter().map(|key| find(&rows, key).cloned()).collect())
+        };
+        let read = || self.read(keys.len(), |version| Some(look_up(version, keys)), recall, select);
+        (keys.len() > 1).then(read).flatten().unwrap_or_else(|| self.reader.get_many(keys))
+    }
+
+    pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {
+        self.at_one_moment(scope).unwrap_or_else(|| {
+            let rows = self.reader.get_scope(scope)?;
+            // That may have made the table whole, from chunks that were read at different times.
+            let again = scope.is_none().then(|| self.answer_scope(scope, 0));
+            again.flatten().unwrap_or(Ok(rows))
+        })
+    }
+
+    /// The answer, unless the table is read row by row.
+    pub(super) fn at_one_moment(&self, scope: &Scope<R>) -> Option<Result<Rows<R>>> {
+        self.answer_scope(scope, 1)
+    }
+
+    /// The answer, if it takes no wait and little work.
+    pub(super) fn try_get_many(&self, keys: &[R::Key]) -> Option<Answers<R>> {
+        let read =
+            |version: &Version<R>| (keys.len() <= MAX_TRY_ROWS).then(|| look_up(version, keys));
+        let recall = || self.store.try_recall(keys);
+        match keys.len() {
+            0 | 1 => self.store.watch().is_live().then(recall)?,
+            _ => self.try_read(read, recall),
+        }
+    }
+
+    pub(super) fn try_get_scope(&self, scope: &Scope<R>) -> Option<Rows<R>> {
+        self.try_read(
+            |version| version.to_rows(scope, false),
+            || self.store.try_recall_scope(scope),
+        )
+    }
+
+    fn try_read<T>(
+        &self,
+        read: impl FnOnce(&Version<R>) -> Option<T>,
+        recall: impl FnOnce() -> Option<T>,
+    ) -> Option<T> {
+        let is_row_by_row =
+            || self.store.watch().is_live() && !self.store.is_busy() && !self.mirror.is_promised();
+        self.mirror.read(read).or_else(|| is_row_by_row().then(recall)?)
+    }
+
+    fn answer_scope(&self, scope: &Scope<R>, reads: usize) -> Option<Result<Rows<R>>> {
+        let read = |version: &Version<R>| version.to_rows(scope, true);
+        let select = || {
+            let everything = KeyRange { after: None, through: None };
+            // A reload is reading every row already.
+            if scope.is_none() && self.store.watch().is_live() {
+                self.preloader.join()?;
+                if let Some(rows) = self.mirror.catch_up()?.as_deref().and_then(read) {
+                    return Ok(rows);
+                }
+            }
+            let selection = scope.as_ref().map_or(Selection::Range(&everything), Selection::Index);
+            self.source.select(selection).map(Rows::from_keyed)
+        };
+        self.read(reads, read, || self.store.recall_scope(scope), select)
+    }
+
+    /// Answers from a version, and else by one statement, or from the store during an outage if the
+    /// user allows that. `None` means that the table is read row by row.
+    #[inline]
+    fn read<T>(
+        &self,
+        reads: usize,
+        read: impl Fn(&Version<R>) -> Option<T>,
+        recall: impl Fn() -> Option<T>,
+        select: impl FnOnce() -> Result<T>,
+    ) -> Option<Result<T>> {
+        let meter = self.store.meter();
+        if let Some(answer) = self.mirror.read(&read) {
+            meter.add_reads(true, reads);
+            return Some(Ok(answer));
+        } else if self.store.check_unblocked().is_err() || !self.mirror.is_promised() {
+            return None;
+        }
+        let mut is_hit = true;
+        let fresh = || {
+            self.store.watch().check_process()?;
+            if let Some(answer) = self.mirror.catch_up()?.as_deref().and_then(&read) {
+                return Ok(Some(answer));
+            } else if !self.mirror.is_promised() {
+                return Ok(None);
+            }
+            is_hit = false;
+            // The poll drops every row that is older than the answer.
+            select().and_then(|answer| self.context.follower().poll().map(|()| Some(answer)))
+        };
+        let stale = || match self.mirror.is_proven() {
+            true => self.mirror.read_store(&recall).map(Some),
+            false => Some(None),
+        };
+        let answer = self.reader.fresh_or_stale(fresh, stale).transpose()?;
+        meter.add_reads(is_hit && answer.is_ok(), reads);
+        Some(answer)
+    }
+}
+
+fn look_up<R: Row>(version: &Version<R>, keys: &[R::Key]) -> Answers<R> {
+    keys.iter().map(|key| version.get(key).cloned()).collect()
+}

@@ -62,7 +62,8 @@ pub(crate) fn build_peer(workspace: &Workspace) -> Result<PathBuf> {
     }
     let manifest = format!(
         "[[bin]]\nname = \"released-peer\"\npath = \"src/main.rs\"\n\n[dependencies]\n\
-         daytank = {{ {}, features = [\"chrono\", \"mariadb\", \"postgres\"] }}\n\
+         daytank = {{ {}, features = [\"chrono\", \"client\", \"mariadb\", \"postgres\", \"server\"] }}\n\
+         serde = {{ version = \"1\", features = [\"derive\"] }}\n\
          diesel = {{ version = \"2.4\", default-features = false }}\n",
         project::path_key(&source.join(FACADE)),
     );

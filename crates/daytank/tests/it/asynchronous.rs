@@ -55,12 +55,14 @@ impl Drop for SlowDrop {
     }
 }
 
-fn poll<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
+pub(crate) fn poll<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
     future.poll(&mut Context::from_waker(Waker::noop()))
 }
 
 /// The answer of a call that needs no other thread. It is polled where tokio cannot give it one.
-fn inline<T: Send>(future: impl Future<Output = daytank::Result<T>> + Send) -> Option<T> {
+pub(crate) fn inline<T: Send>(
+    future: impl Future<Output = daytank::Result<T>> + Send,
+) -> Option<T> {
     match thread::scope(|scope| scope.spawn(|| poll(pin!(future))).join().unwrap()) {
         Poll::Ready(Ok(answer)) => Some(answer),
         Poll::Ready(Err(error)) => {

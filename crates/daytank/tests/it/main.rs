@@ -28,5 +28,6 @@ mod reads;
 mod remote;
 mod routes;
 mod snapshots;
+mod views;
 mod watching;
 mod writes;

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use daytank::{Cached, Daytank, Loading, Result};
+use daytank::{Cached, Client, Daytank, Loading, Result};
 use diesel::prelude::*;
 
 diesel::table! {
@@ -16,7 +16,7 @@ diesel::table! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Queryable, Cached)]
+#[derive(Clone, Debug, PartialEq, Queryable, Cached, serde::Serialize, serde::Deserialize)]
 #[daytank(index(account, note))]
 struct Position {
     id: i64,
@@ -37,8 +37,26 @@ fn main() -> Result<()> {
     cache.install_triggers::<Position>()?;
     let table = cache.table::<Position>().loading(Loading::Full).max_staleness(2 * HOUR);
     let table = table.snapshots().build()?;
+    let (mut server, mut near) = (None, None);
     for order in std::io::stdin().lines().map_while(std::io::Result::ok) {
         match &*order {
+            "serve" => {
+                let running = cache.server().table(&table).build()?.listen(0)?;
+                println!("http://{}", server.insert(running).address());
+                continue;
+            }
+            url if url.starts_with("http") => {
+                if near.is_none() {
+                    let client = Client::new(url)?;
+                    near = Some((client.table::<Position>().loading(Loading::Full).build()?, client));
+                }
+                let (table, client) = near.as_ref().expect("the client");
+                table.update(&1, |row| row.amount += 1)?;
+                client.sync()?;
+                let total: i64 = table.get_all()?.iter().map(|row| row.amount).sum();
+                println!("{total} {} 0", client.health().is_current());
+                continue;
+            }
             "install" => cache.install_triggers::<Position>()?,
             "add" => drop(table.update(&1, |row| row.amount += 1)?),
             "renew" => {

@@ -129,15 +129,23 @@ impl<R: Row> ManyRows<R> {
         }
         let mut is_hit = true;
         let fresh = || {
-            self.store.watch().check_process()?;
-            if let Some(answer) = self.mirror.catch_up()?.as_deref().and_then(&read) {
+            let watch = self.store.watch();
+            watch.check_process()?;
+            // Statements may work where polls do not.
+            let version =
+                watch.standing().problem.is_none().then(|| self.mirror.catch_up().ok()?);
+            if let Some(answer) = version.flatten().as_deref().and_then(&read) {
                 return Ok(Some(answer));
             } else if !self.mirror.is_promised() {
                 return Ok(None);
             }
             is_hit = false;
-            // The poll drops every row that is older than the answer.
-            select().and_then(|answer| self.context.follower().poll().map(|()| Some(answer)))
+            let answer = select()?;
+            // No later read may be older: a poll drops such rows, and without a lease none is served.
+            match self.context.follower().poll() {
+                Err(error) if watch.is_live() => Err(error),
+                _ => Ok(Some(answer)),
+            }
         };
         let stale = || match self.mirror.is_proven() {
             true => self.mirror.read_store(&recall).map(Some),

@@ -6,6 +6,7 @@
 mod mock_log;
 #[path = "../../tests/it/mock_table.rs"]
 mod mock_table;
+mod steps;
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
@@ -34,7 +35,7 @@ struct World {
 /// Runs the actors side by side on a table of two rows, and then compares it with the database.
 /// The invariants are checked whenever a statement ends, and whenever an actor does.
 fn check(loading: Loading, actors: &'static [fn(&World)]) {
-    let scenario = move || {
+    explore(move || {
         let world = Arc::new(World::new(loading));
         let spawn = |&actor: &fn(&World)| {
             let world = world.clone();
@@ -60,7 +61,10 @@ fn check(loading: Loading, actors: &'static [fn(&World)]) {
         }
         assert!(table.get_all().unwrap().iter().map(|row| &**row).eq(&truth));
         table.validate().unwrap();
-    };
+    });
+}
+
+fn explore(scenario: impl Fn() + Copy + Send + Sync + 'static) {
     Runner::new(RandomScheduler::new_from_seed(1, 400), Config::new()).run(scenario);
     Runner::new(PctScheduler::new_from_seed(1, 3, 400), Config::new()).run(scenario);
 }

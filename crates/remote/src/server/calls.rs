@@ -75,7 +75,7 @@ impl Core {
         let view = self.host.manager().view_within(Duration::ZERO)?;
         let fault = |(topic, _): &(Text, _)| {
             let cause = self.table(topic).and_then(|table| table.read_in(&view, &[])).err()?;
-            Some(Error::with_cause(cause.kind(), "on the server", cause).into())
+            Some(Error::new(cause.kind(), format!("on the server, {}", cause.chain())).into())
         };
         let faults = request.following.iter().map(fault).collect();
         self.pins.set(request.client, pin, view);

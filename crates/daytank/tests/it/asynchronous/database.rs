@@ -56,7 +56,7 @@ async fn a_cancelled_write_finishes_and_a_panicking_one_rolls_back() {
 }
 
 #[tokio::test]
-async fn nothing_is_inline_after_a_change_or_a_lapsed_lease() {
+async fn nothing_is_inline_that_is_outdated_or_without_a_lease() {
     let bank = Bank::on(TestDatabase::new(Backend::Sqlite), 2);
     let cache = Async::new(bank.open_by_hand());
     let table = cache.build(|cache| Ok(watched(cache, Loading::Full))).await.unwrap();
@@ -75,14 +75,19 @@ async fn nothing_is_inline_after_a_change_or_a_lapsed_lease() {
         ]
     };
     assert_eq!(*amounts().await.unwrap(), [10]);
+    assert_eq!(table.get_all().await.unwrap().len(), 2);
     assert_eq!(inline_reads(), [true; 5]);
 
     bank.db.execute("UPDATE positions SET amount = 11 WHERE id = 1");
     cache.sync().await.unwrap();
-    assert_eq!(inline_reads(), [false; 5]);
+    // The follower has fetched the table's new row.
+    assert_eq!(inline_reads(), [true, true, true, true, false]);
     assert_eq!(table.get(&1).await.unwrap().unwrap().amount, 11);
     assert_eq!(*amounts().await.unwrap(), [11]);
     assert_eq!(inline_reads(), [true; 5]);
+
+    table.update(&2, |row| row.amount += 1).await.unwrap();
+    assert_eq!(inline_reads()[..4], [true, true, false, false]);
 
     bank.db.execute("UPDATE positions SET amount = 12 WHERE id = 1");
     bank.clock.advance(3 * HOUR);

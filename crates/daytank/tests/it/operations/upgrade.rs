@@ -19,12 +19,17 @@ impl Released {
         Self(command.spawn().unwrap())
     }
 
-    /// Gives an order, checks the total that the process then sees, and says how many rows it read.
-    #[track_caller]
-    fn order(&mut self, bank: &Bank, order: &str) -> u64 {
+    fn ask(&mut self, order: &str) -> String {
         let mut answer = String::new();
         writeln!(self.0.stdin.as_mut().unwrap(), "{order}").unwrap();
         BufReader::new(self.0.stdout.as_mut().unwrap()).read_line(&mut answer).unwrap();
+        answer
+    }
+
+    /// Gives an order, checks the total that the process then sees, and says how many rows it read.
+    #[track_caller]
+    fn order(&mut self, bank: &Bank, order: &str) -> u64 {
+        let answer = self.ask(order);
         let total: i64 = bank.truth().iter().map(|row| row.amount).sum();
         let rows = answer.trim().strip_prefix(&format!("{total} true "));
         rows.unwrap_or_else(|| panic!("expected {total}, from memory: {answer}")).parse().unwrap()
@@ -93,4 +98,34 @@ fn old_and_new_processes_follow_each_other_through_an_upgrade() {
             both_follow(&mut old, "version 2 again");
         });
     }
+}
+
+#[cfg(all(feature = "client", feature = "server"))]
+#[test]
+fn old_and_new_clients_and_servers_work_together() {
+    let program = std::env::var_os("DAYTANK_RELEASED_PEER");
+    let Some(program) = required(program, "DAYTANK_RELEASED_PEER is not set") else { return };
+    let (bank, folder) = (
+        Bank::on(daytank_testkit::TestDatabase::new(Backend::Sqlite), 6),
+        tempfile::tempdir().unwrap(),
+    );
+    let mut old = Released::start(&program, &bank, &folder.path().join("snapshots.db"));
+    let client = crate::remote::client(&bank, old.ask("serve").trim()).build().unwrap();
+    let near = client.table::<Position>().loading(Loading::Full).build().unwrap();
+    let served = crate::remote::Served::by_hand(&bank);
+    for _ in 0..2 {
+        served.cache.view().unwrap();
+        bank.db.execute("UPDATE positions SET amount = amount + 1 WHERE id > 3");
+        near.update(&2, |row| row.amount += 1).unwrap();
+        old.order(&bank, &served.url());
+        client.sync().unwrap();
+        near.wait_loaded(HOUR).unwrap();
+        bank.check(&near);
+    }
+    let view = client.view().unwrap();
+    crate::failures::assert_error(
+        view.table(&near),
+        daytank::ErrorKind::Configuration,
+        "this release",
+    );
 }

@@ -162,7 +162,10 @@ impl<R: Row> Mirror<R> {
                 advice(ErrorKind::Timeout, "it is still loading: wait_loaded waits for longer")
             }
         });
-        Error::with_cause(cause.kind(), format!("the view lacks {:?}", self.store.name()), cause)
+        Error::new(
+            cause.kind(),
+            format!("the view lacks {:?}: {}", self.store.name(), cause.chain()),
+        )
     }
 
     /// Why no wait would bring it into a view.

@@ -28,14 +28,14 @@ fn a_paused_process_reads_the_database_until_it_has_caught_up() {
         bank.clock.advance(HOUR);
         assert_eq!(table.get(&1).unwrap().unwrap().amount, 10);
         bank.clock.advance(HOUR);
-        bank.check(&table);
-        assert_eq!(table.iter().next().unwrap().unwrap().amount, 0);
+        assert_eq!(table.get(&1).unwrap().unwrap().amount, 0);
         assert_eq!((cache.health().is_current(), cache.health().lag()), (false, 2 * HOUR));
 
-        cache.sync().unwrap();
+        // A read of many rows catches up by itself.
         table.reset_stats();
+        assert_eq!(table.iter().next().unwrap().unwrap().amount, 0);
         bank.check(&table);
-        assert_eq!(table.stats().rows_loaded, 1);
+        assert_eq!((cache.health().is_current(), table.stats().rows_loaded), (true, 1));
     });
 }
 

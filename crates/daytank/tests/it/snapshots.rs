@@ -152,7 +152,8 @@ fn reads_and_writes_are_served_before_the_rest_is_decoded() {
         drop(gate);
         table.wait_loaded(HOUR).unwrap();
         bank.check(&table);
-        assert_eq!(table.stats().rows_loaded, 2);
+        // The row that was updated has come once more, through the log.
+        assert_eq!(table.stats().rows_loaded, 3);
     });
 }
 

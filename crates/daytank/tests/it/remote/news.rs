@@ -43,8 +43,10 @@ fn many_changes_come_in_pages_and_too_many_at_a_failover_drop_the_table() {
     let (proxy, url) = server.proxy();
     let client = client(&bank, &url).server(spare.url()).build().unwrap();
     let table = client.table::<Position>().loading(Loading::Lazy).build().unwrap();
+    // Read by key, the table is never known to be whole, so it drops what has changed.
+    let read_all = || table.get_many(&Vec::from_iter(1..=2000)).unwrap().into_iter().flatten();
     for (changed, by_sync, left) in [(1800, true, 200), (1800, false, 200), (501, true, 0)] {
-        table.get_all().unwrap();
+        assert_eq!(read_all().count(), 2000);
         bank.db.execute(&format!("UPDATE positions SET amount = amount + 1 WHERE id <= {changed}"));
         if left == 0 {
             proxy.refuse();
@@ -52,7 +54,7 @@ fn many_changes_come_in_pages_and_too_many_at_a_failover_drop_the_table() {
         }
         if by_sync { client.sync() } else { server.cache.sync() }.unwrap();
         eventually(|| table.stats().rows_held == left);
-        let total: i64 = table.get_all().unwrap().iter().map(|row| row.amount).sum();
+        let total: i64 = read_all().map(|row| row.amount).sum();
         assert_eq!(total, bank.db.integer("SELECT sum(amount) FROM positions"));
     }
 }

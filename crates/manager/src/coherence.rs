@@ -17,7 +17,7 @@ pub use health::Health;
 pub(crate) use publication::{Erased, Publication, TableId};
 pub(crate) use publisher::Draft;
 pub(crate) use registry::{DOUBT, Group, Member, Registry};
-pub(crate) use step::{Follows, Part};
+pub(crate) use step::{Follows, Part, is_outage};
 pub(crate) use step_queue::{QueuedStep, StepQueue};
 pub(crate) use viewable::{Viewable, ViewableTables};
 pub use watch::Standing;

@@ -104,20 +104,22 @@ pub(super) const VERSION_1: &str = "(\
        WHERE t.tgrelid = tree.oid AND t.tgname = w.name AND t.tgenabled = 'A') AS trigger \
       FROM tree OFFSET 0) AS parts)";
 
-/// Fails unless a repeatable read has just seen `table` as it was. A name is looked up as it is now,
-/// and a file that `TRUNCATE` or `ALTER` has made since looks empty.
+/// Fails unless a repeatable read has just seen `table` as it was. A name and its partitions are
+/// looked up as they are now, and a file that `TRUNCATE` or `ALTER` has made since looks empty.
 pub(super) fn check_not_replaced(conn: &mut PgConnection, table: &str) -> Result<()> {
-    let sql =
-        Sql::<Pg>::new("WITH RECURSIVE w AS (SELECT to_regclass(").bind(table).text(&format!(
-            ")::oid AS rel), tree(oid) AS (SELECT rel FROM w UNION \
+    let sql = Sql::<Pg>::new("WITH RECURSIVE w AS (SELECT to_regclass(").bind(table);
+    let sql = sql.text(&format!(
+        ")::oid AS rel), tree(oid) AS (SELECT rel FROM w UNION \
            SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid) \
          SELECT count(*) FROM tree WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = tree.oid \
-           AND relfilenode = coalesce(pg_relation_filenode(oid), 0) AND {SAME_NAME} OFFSET 0)"
-        ));
+           AND relfilenode = coalesce(pg_relation_filenode(oid), 0) AND {SAME_NAME} OFFSET 0) \
+         OR (SELECT array_agg(relid::oid ORDER BY relid::oid) FROM w, pg_partition_tree(rel)) \
+           <> (SELECT array_agg(oid ORDER BY oid) FROM tree)"
+    ));
     if sql.first(conn)? == Some((0_i64,)) {
         return Ok(());
     }
-    Err(Error::new(ErrorKind::Unavailable, format!("{table} is being replaced or rewritten")))
+    Err(Error::new(ErrorKind::Timeout, format!("{table} is being replaced or rewritten")))
 }
 
 /// Whether the row of `pg_class` has the name that its table has now.

@@ -297,12 +297,17 @@ impl Core {
         let is_due = |&(at, table): &(usize, &dyn Follows)| {
             !is_quiet(&news[at].0) || (news[at].0.is_some() && table.needs_step(is_polled))
         };
-        let mut step = match tables.iter().any(is_due) {
-            true => Step::fetch(&*self.feed, &asked, tables),
-            false => Step::default(),
+        let step =
+            tables.iter().any(is_due).then(|| Step::fetch(&*self.feed, &asked, tables.clone()));
+        let (mut step, outage) = match step.transpose() {
+            Ok(step) => (step.unwrap_or_default(), None),
+            Err(error) => (Step::default(), Some(error)),
         };
         // These come first, so that none of them lags behind what the step shows.
         let drop_changed = |(at, watcher): (usize, &Arc<dyn Watcher>)| {
+            if let Some(error) = outage.as_ref().filter(|_| tables.iter().any(|it| it.0 == at)) {
+                return Err(error.clone());
+            }
             let status =
                 step.status(at).or(news[at].0.as_ref()).filter(|_| !step.includes(at)).cloned();
             watcher.follows().filter(|_| !is_quiet(&status)).inspect(|table| table.withdraw(None));

@@ -43,22 +43,32 @@ pub(super) struct Step<'t> {
 }
 
 impl<'t> Step<'t> {
-    /// A table that fails is withdrawn, and the others try again without it.
+    /// A table that fails is withdrawn, and the others try again without it. An outage is the
+    /// error, and leaves every table at the moment that it has.
     pub(super) fn fetch(
         feed: &dyn ChangeFeed,
         asked: &[Subscription],
         mut tables: Vec<(usize, &'t dyn Follows)>,
-    ) -> Self {
-        while !tables.is_empty() {
+    ) -> Result<Self> {
+        let mut failed = Vec::new();
+        let step = loop {
             match Self::attempt(feed, asked, &tables) {
-                Ok(step) => return step,
-                Err((at, error)) => tables.retain(|&(own, table)| {
-                    let has_failed = at.is_none_or(|at| at == own);
-                    has_failed.then(|| table.withdraw(Some(error.clone()))).is_none()
-                }),
+                Ok(step) => break step,
+                // Only another moment tells a table that is locked from a source that is silent.
+                Err((Some(at), error)) if error.kind() != ErrorKind::Unavailable => {
+                    failed.extend(
+                        tables.extract_if(.., |it| it.0 == at).map(|it| (it.1, error.clone())),
+                    );
+                }
+                Err((_, error)) if is_outage(&error) => return Err(error),
+                Err((_, error)) => {
+                    failed.extend(tables.iter().map(|&(_, table)| (table, error.clone())));
+                    break Self::default();
+                }
             }
-        }
-        Self::default()
+        };
+        failed.into_iter().for_each(|(table, error)| table.withdraw(Some(error)));
+        Ok(step)
     }
 
     /// The error comes with the table that is to blame, if one is.
@@ -117,4 +127,9 @@ pub(super) fn cannot_freeze() -> Error {
     let message = "its source cannot read at one moment: that takes a server of this release, or \
                    on MariaDB a pool of at least two connections";
     Error::new(ErrorKind::Configuration, message)
+}
+
+/// Whether an error says that the source is away.
+pub(crate) fn is_outage(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
 }

@@ -147,9 +147,9 @@ impl<R: Row> ManyRows<R> {
                 _ => Ok(Some(answer)),
             }
         };
-        let stale = || match self.mirror.is_proven() {
-            true => self.mirror.read_store(&recall).map(Some),
-            false => Some(None),
+        let stale = || match self.mirror.was_refused() {
+            true => Some(None),
+            false => self.mirror.read_store(&recall).map(Some),
         };
         let answer = self.reader.fresh_or_stale(fresh, stale).transpose()?;
         meter.add_reads(is_hit && answer.is_ok(), reads);

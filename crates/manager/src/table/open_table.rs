@@ -137,7 +137,13 @@ impl<R: Row> OpenTable<R> {
             settings.serve_stale,
         );
         let reader = Arc::new(reader);
-        let mirror = Mirror::new(context.clone(), store.clone(), source.clone(), preloader.clone());
+        let mirror = Mirror::new(
+            context.clone(),
+            store.clone(),
+            source.clone(),
+            preloader.clone(),
+            settings.serve_stale.is_some(),
+        );
         let many_rows = ManyRows::new(
             context.clone(),
             store.clone(),

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_model::{ErrorKind, Result, Row};
+use daytank_model::{Result, Row};
 
 use super::load::Loader;
 use super::preload::Preloader;
 use super::rows::{Rows, Scope, find};
 use super::source::Source;
 use super::store::{Admit, Plan, RowStore};
+use crate::coherence::is_outage;
 
 pub(super) struct Reader<R: Row> {
     store: Arc<RowStore<R>>,
@@ -118,7 +119,6 @@ impl<R: Row> Reader<R> {
         recall: impl Fn() -> Option<T>,
     ) -> Result<T> {
         let watch = self.store.watch();
-        let is_outage = |kind| matches!(kind, ErrorKind::Unavailable | ErrorKind::Timeout);
         let stale = || {
             // Without a cursor, changes went unrecorded: that is no outage, and has no end.
             let allowed = watch.lag() <= Some(self.serve_stale?);
@@ -126,11 +126,11 @@ impl<R: Row> Reader<R> {
         };
         // Once the follower has found the database gone, readers need not each wait to find out.
         let known_outage = self.serve_stale.is_some()
-            && watch.standing().problem.is_some_and(|problem| is_outage(problem.kind()));
+            && watch.standing().problem.is_some_and(|problem| is_outage(&problem));
         known_outage
             .then(stale)
             .flatten()
             .map_or_else(query, Ok)
-            .or_else(|error| is_outage(error.kind()).then(stale).flatten().ok_or(error))
+            .or_else(|error| is_outage(&error).then(stale).flatten().ok_or(error))
     }
 }

@@ -111,20 +111,31 @@ fn a_table_that_is_replaced_after_the_moment_is_not_read_as_part_of_it() {
                 "TRUNCATE wallets",
                 "ALTER TABLE wallets ALTER balance TYPE int8 USING balance + 0",
                 swap,
+                "ALTER TABLE wallets DETACH PARTITION low",
             ],
             _ => &["TRUNCATE wallets"],
         };
         for script in scripts {
             let bank = bank(backend, 3);
             bank.db.execute("CREATE TABLE spare AS SELECT * FROM wallets WHERE id = 0");
+            if script.contains("PARTITION") {
+                bank.db.execute(
+                    "ALTER TABLE wallets RENAME TO low; \
+                     CREATE TABLE wallets (LIKE low, PRIMARY KEY (id)) PARTITION BY RANGE (id); \
+                     ALTER TABLE wallets ATTACH PARTITION low DEFAULT",
+                );
+            }
             let database = daytank_dao::Database::open(bank.db.url(), Default::default()).unwrap();
             let table = database.table::<Wallet>().unwrap();
-            let frozen =
-                database.change_feed().freeze(&[Subscription::new(table.keys.topic(), None)]);
-            let mut frozen = frozen.unwrap().unwrap();
-            bank.db.execute(script);
-            let rows =
-                table.source.frozen_rows(&mut *frozen.reader, &[1, 2]).map(|rows| rows.len());
+            let (feed, asked) =
+                (database.change_feed(), [Subscription::new(table.keys.topic(), None)]);
+            let read_after = |script: Option<&str>| {
+                let mut frozen = feed.freeze(&asked).unwrap().unwrap();
+                script.inspect(|script| bank.db.execute(script));
+                table.source.frozen_rows(&mut *frozen.reader, &[1, 2]).map(|rows| rows.len())
+            };
+            assert_eq!(read_after(None).unwrap(), 2);
+            let rows = read_after(Some(script));
             assert_eq!(rows.ok(), (backend == Backend::Sqlite).then_some(2), "{script}");
         }
     }
@@ -200,4 +211,18 @@ fn a_client_keeps_its_steps_across_many_keys_and_another_server() {
     daytank_testkit::eventually(|| client.sync().is_ok());
     let view = client.view().unwrap();
     assert_eq!(view.table(&wallets).unwrap().by(Wallet::BY_BALANCE, 1).len(), 2);
+}
+
+#[test]
+fn a_table_that_cannot_be_loaded_leaves_the_views_of_others_alone() {
+    for backend in backends().into_iter().filter(|&backend| backend == Backend::Postgres) {
+        let bank = bank(backend, 3);
+        let world = World::direct(&bank);
+        world.view();
+        bank.db.execute("ALTER TABLE wallets RENAME balance TO money");
+        world.commit("UPDATE vaults SET balance = 10");
+        let view = world.view();
+        assert!(view.table(&world.wallets).is_err());
+        assert_eq!(view.table(&world.vaults).unwrap().get(&1).unwrap().balance, 10);
+    }
 }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::part::TablePart;
 use super::state::MirrorState;
 use super::version::Version;
-use crate::coherence::{Follows, Group, Part, TableId, Viewable};
+use crate::coherence::{Follows, Group, Part, TableId, Viewable, is_outage};
 use crate::context::Context;
 use crate::support::sync;
 use crate::table::preload::{LoadState, Preloader};
@@ -33,6 +33,9 @@ pub(crate) struct Mirror<R: Row> {
     codec: Option<RowCodec<R>>,
     /// Why its settings keep it out of every view.
     obstacle: Option<&'static str>,
+    /// Whether it takes steps before anybody reads many rows. They cost a client two calls each,
+    /// which pays only if it must have a moment to serve during an outage.
+    is_eager: bool,
     course: Mutex<Course>,
     /// Held while the first version is made.
     building: sync::Mutex<()>,
@@ -62,6 +65,7 @@ impl<R: Row> Mirror<R> {
         store: Arc<RowStore<R>>,
         source: Arc<Source<R>>,
         preloader: Arc<Preloader<R>>,
+        serves_stale: bool,
     ) -> Arc<Self> {
         Arc::new_cyclic(|me| Self {
             me: me.clone(),
@@ -69,6 +73,7 @@ impl<R: Row> Mirror<R> {
             group: context.registry().group(&source.parts().identity),
             codec: R::codec(),
             obstacle: store.why_never_whole(),
+            is_eager: serves_stale || !context.follower().is_pushed(),
             course: Mutex::default(),
             building: sync::Mutex::new(()),
             is_build_queued: AtomicBool::new(false),
@@ -99,7 +104,16 @@ impl<R: Row> Mirror<R> {
             && self.refusal().is_none()
     }
 
-    pub(crate) fn is_proven(&self) -> bool {
+    /// Whether its source, when last asked, could not read at one moment.
+    pub(crate) fn was_refused(&self) -> bool {
+        self.course
+            .lock()
+            .failure
+            .as_ref()
+            .is_some_and(|it| it.0.kind() == ErrorKind::Configuration)
+    }
+
+    fn is_proven(&self) -> bool {
         self.course.lock().is_proven
     }
 
@@ -308,8 +322,10 @@ impl<R: Row> Viewable for Mirror<R> {
         if !self.is_whole() {
             self.resume_loading();
             match self.preloader.wait(limit) {
-                Err(error) if error.kind() != ErrorKind::Cancelled && !blames_a_row(&error) => {
-                    return Err(error);
+                Err(error) if is_outage(&error) => return Err(error),
+                Err(error) if error.kind() != ErrorKind::Cancelled => {
+                    self.note_outcome(Some(error));
+                    return Ok(false);
                 }
                 _ if !self.is_whole() => return Ok(!limit.is_zero()),
                 _ => {}
@@ -318,7 +334,7 @@ impl<R: Row> Viewable for Mirror<R> {
         if !self.is_proven() {
             let probe = |reader: &mut _| self.source.frozen_rows(reader, &[]).map(drop);
             match self.context.follower().probe(self.source.topic(), self.store.watch(), probe) {
-                Err(error) if error.kind() != ErrorKind::Configuration => return Err(error),
+                Err(error) if is_outage(&error) => return Err(error),
                 outcome => self.note_outcome(outcome.err()),
             }
         }
@@ -330,10 +346,12 @@ impl<R: Row> Follows for Mirror<R> {
     fn takes_part(&self) -> bool {
         if !self.is_possible() || self.refusal().is_some() {
             return false;
-        } else if self.store.backlog().len() > MAX_CHANGED_KEYS.max(2 * self.store.len()) {
-            self.discard();
         }
         let (is_whole, is_wanted) = (self.is_whole(), self.course.lock().is_wanted);
+        let is_far_behind = self.store.backlog().len() > MAX_CHANGED_KEYS.max(2 * self.store.len());
+        if is_far_behind || (!is_whole && self.state.base().1.is_some()) {
+            self.discard();
+        }
         match (is_wanted, is_whole) {
             (true, false) => self.resume_loading(),
             (true, true) if self.is_proven() && self.state.base().1.is_none() => {
@@ -341,17 +359,17 @@ impl<R: Row> Follows for Mirror<R> {
             }
             _ => {}
         }
-        // A step costs a client two calls, which a table that is read only by key does not repay.
-        is_whole && (is_wanted || !self.context.follower().is_pushed())
+        is_whole && (is_wanted || self.is_eager)
     }
 
     fn needs_step(&self, is_polled: bool) -> bool {
+        let settles = is_polled || self.is_eager;
         let Course { has_bad_row, failure, .. } = self.course.lock().clone();
         let is_unpublished = self.state.published().is_none() && self.state.base().1.is_some();
         is_unpublished
             || failure.is_some()
-            || (is_polled && !self.state.has_settled(self.learned()))
-            || (is_polled && !has_bad_row && !self.store.dirty_keys(1).is_empty())
+            || (settles && !self.state.has_settled(self.learned()))
+            || (settles && !has_bad_row && !self.store.dirty_keys(1).is_empty())
     }
 
     fn begin(&self) -> Box<dyn Part + '_> {

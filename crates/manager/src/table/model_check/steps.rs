@@ -2,11 +2,12 @@
 
 use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
 
 use daytank_model::{
-    ChangeFeed, Clock, Cursor, FeedStatus, Frozen, KeyFeed, Result, RowSource, Selection,
-    Subscription,
+    ChangeFeed, Clock, Cursor, Error, ErrorKind, FeedStatus, Frozen, KeyFeed, Result, RowSource,
+    Selection, Subscription,
 };
 use shuttle::thread;
 
@@ -15,9 +16,9 @@ use super::mock_table::{Item, item};
 use crate::{Loading, Manager, ManagerSettings, TableCache, TableParts};
 
 /// The rows 1 and 2 of every table hold the count of commits. As on MariaDB, a frozen moment's
-/// statuses may be later than the moment.
+/// statuses may be later than the moment. The flag makes freezing fail.
 #[derive(Default)]
-struct Counter(AtomicU32);
+struct Counter(AtomicU32, AtomicBool);
 
 struct World {
     counter: Arc<Counter>,
@@ -48,6 +49,9 @@ impl ChangeFeed for Counter {
     }
 
     fn freeze(&self, subscriptions: &[Subscription]) -> Result<Option<Frozen>> {
+        if self.1.load(SeqCst) {
+            return Err(Error::new(ErrorKind::Unavailable, "the source is away"));
+        }
         let reader = Box::new(self.read());
         Ok(Some(Frozen { statuses: self.poll(subscriptions)?, reached: Vec::new(), reader }))
     }
@@ -171,4 +175,32 @@ fn own_writes_enter_through_the_follower() {
 #[test]
 fn a_reload_is_waited_for() {
     check(&[commit_twice, follow, view, read_each, |world| world.tables[0].reload().unwrap()]);
+}
+
+#[test]
+fn a_step_never_undoes_a_read_of_one_row() {
+    fn read_thrice(world: &World) {
+        world.tables[0].invalidate(&1);
+        let values = [(); 3].map(|()| world.tables[0].get(&1).unwrap().unwrap().value);
+        assert!(values.is_sorted(), "{values:?}");
+    }
+    check(&[commit_twice, follow, read_thrice]);
+}
+
+#[test]
+fn an_outage_inside_a_step_leaves_the_tables_at_their_moment() {
+    let scenario = || {
+        let world = World::new();
+        let (_, changes) = world.manager.changes().unwrap();
+        commit_twice(&world);
+        world.counter.1.store(true, SeqCst);
+        assert!(world.manager.sync().is_err());
+        view(&world);
+        world.manager.clock().advance(Duration::from_secs(9));
+        assert!(world.manager.view().is_err() && changes.wait(Duration::ZERO).is_err());
+        world.counter.1.store(false, SeqCst);
+        let step = changes.wait(Duration::ZERO).unwrap().unwrap();
+        assert_eq!(step.table(&world.tables[0]).map(<[_]>::len), Some(2));
+    };
+    shuttle::check_random(scenario, 1);
 }

@@ -261,6 +261,9 @@ impl<R: Row> RowStore<R> {
         let mut batch = self.rows.weigh(found, admit);
         let evicted = self.change(|state, rows| {
             state.fill_keys(rows, ticket.get(), keys, &mut batch);
+            if self.why_never_whole().is_none() {
+                state.fence_steps(rows, ticket.get(), keys);
+            }
             ticket.0.take().inspect(|_| state.guard_mut().give_back(ticket.1));
             state.make_room(rows)
         });

@@ -185,6 +185,20 @@ impl<R: Row> State<R> {
         self.fill(rows, ticket, batch, 0..batch.rows.len());
     }
 
+    /// Keeps a step of the follower, whose moment may be the earlier, from undoing a read of these
+    /// keys: one to come loses its ticket, and one that came first loses its rows.
+    pub(super) fn fence_steps(&mut self, rows: &HeldRows<R>, ticket: Ticket, keys: &[R::Key]) {
+        // A table with many rows yet to load takes no steps.
+        if self.known.is_complete(rows.now()) && self.known.unloaded().len() <= rows.len() / 100 {
+            for key in keys {
+                match self.guard.allows(ticket, key) {
+                    true => self.guard.note_change(key),
+                    false => self.invalidate(rows, key),
+                }
+            }
+        }
+    }
+
     /// Takes in keys and index values, and says whether they leave room for rows.
     pub(super) fn fill_outlines(
         &mut self,

@@ -13,12 +13,16 @@ use shuttle::thread;
 
 use super::explore;
 use super::mock_table::{Item, item};
-use crate::{Loading, Manager, ManagerSettings, TableCache, TableParts};
+use crate::{KeyListener, Loading, Manager, ManagerSettings, Relay, TableCache, TableParts};
 
 /// The rows 1 and 2 of every table hold the count of commits. As on MariaDB, a frozen moment's
-/// statuses may be later than the moment. The flag makes freezing fail.
+/// statuses may be later than the moment.
 #[derive(Default)]
-struct Counter(AtomicU32, AtomicBool);
+struct Counter {
+    commits: AtomicU32,
+    cannot_freeze: AtomicBool,
+    once_frozen: parking_lot::Mutex<Option<Box<dyn FnOnce() + Send>>>,
+}
 
 struct World {
     counter: Arc<Counter>,
@@ -31,7 +35,7 @@ struct World {
 impl Counter {
     fn read(&self) -> u32 {
         thread::yield_now();
-        let count = self.0.load(SeqCst);
+        let count = self.commits.load(SeqCst);
         thread::yield_now();
         count
     }
@@ -49,10 +53,12 @@ impl ChangeFeed for Counter {
     }
 
     fn freeze(&self, subscriptions: &[Subscription]) -> Result<Option<Frozen>> {
-        if self.1.load(SeqCst) {
+        if self.cannot_freeze.load(SeqCst) {
             return Err(Error::new(ErrorKind::Unavailable, "the source is away"));
         }
         let reader = Box::new(self.read());
+        let hook = self.once_frozen.lock().take();
+        hook.into_iter().for_each(|hook| hook());
         Ok(Some(Frozen { statuses: self.poll(subscriptions)?, reached: Vec::new(), reader }))
     }
 }
@@ -128,7 +134,7 @@ fn check(actors: &'static [fn(&World)]) {
 fn commit_twice(world: &World) {
     for _ in 0..2 {
         thread::yield_now();
-        world.counter.0.fetch_add(1, SeqCst);
+        world.counter.commits.fetch_add(1, SeqCst);
     }
 }
 
@@ -137,7 +143,7 @@ fn follow(world: &World) {
 }
 
 fn write(world: &World) {
-    let count = world.counter.0.fetch_add(1, SeqCst) + 1;
+    let count = world.counter.commits.fetch_add(1, SeqCst) + 1;
     world.tables.iter().for_each(|table| table.invalidate_many(&[1, 2]));
     world.shown.fetch_max(count, SeqCst);
 }
@@ -179,12 +185,43 @@ fn a_reload_is_waited_for() {
 
 #[test]
 fn a_step_never_undoes_a_read_of_one_row() {
-    fn read_thrice(world: &World) {
-        world.tables[0].invalidate(&1);
-        let values = [(); 3].map(|()| world.tables[0].get(&1).unwrap().unwrap().value);
-        assert!(values.is_sorted(), "{values:?}");
+    let scenario = || {
+        let world = World::new();
+        let (counter, table) = (world.counter.clone(), world.tables[0].clone());
+        table.invalidate(&1);
+        *world.counter.once_frozen.lock() = Some(Box::new(move || {
+            counter.commits.fetch_add(1, SeqCst);
+            assert_eq!(table.get(&1).unwrap().unwrap().value, 1);
+        }));
+        world.manager.sync().unwrap();
+        assert_eq!(world.tables[0].get(&1).unwrap().unwrap().value, 1);
+    };
+    shuttle::check_random(scenario, 1);
+}
+
+/// Counts the times that one table's new rows were shown while no old moment could be read.
+struct Onlooker(Arc<World>, AtomicU32);
+
+impl KeyListener<u32> for Onlooker {
+    fn changed(&self, _: Option<&[u32]>, _: bool) {
+        let World { manager, tables, .. } = &*self.0;
+        assert!(manager.try_view().is_none() && tables.iter().all(|it| it.try_get_all().is_none()));
+        self.1.fetch_add(1, SeqCst);
     }
-    check(&[commit_twice, follow, read_thrice]);
+}
+
+#[test]
+fn once_a_new_row_shows_no_old_moment_does() {
+    let scenario = || {
+        let onlooker = Arc::new(Onlooker(Arc::new(World::new()), AtomicU32::new(0)));
+        let (world, listener) = (&*onlooker.0, Arc::downgrade(&onlooker));
+        view(world);
+        Relay::new(&world.manager, &world.tables[0], listener).unwrap();
+        commit_twice(world);
+        follow(world);
+        assert_eq!(onlooker.1.load(SeqCst), 1);
+    };
+    shuttle::check_random(scenario, 1);
 }
 
 #[test]
@@ -193,12 +230,12 @@ fn an_outage_inside_a_step_leaves_the_tables_at_their_moment() {
         let world = World::new();
         let (_, changes) = world.manager.changes().unwrap();
         commit_twice(&world);
-        world.counter.1.store(true, SeqCst);
+        world.counter.cannot_freeze.store(true, SeqCst);
         assert!(world.manager.sync().is_err());
         view(&world);
         world.manager.clock().advance(Duration::from_secs(9));
         assert!(world.manager.view().is_err() && changes.wait(Duration::ZERO).is_err());
-        world.counter.1.store(false, SeqCst);
+        world.counter.cannot_freeze.store(false, SeqCst);
         let step = changes.wait(Duration::ZERO).unwrap().unwrap();
         assert_eq!(step.table(&world.tables[0]).map(<[_]>::len), Some(2));
     };

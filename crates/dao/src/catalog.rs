@@ -55,7 +55,7 @@ pub struct ColumnFacts {
     pub(crate) nullable: bool,
     pub(crate) primary: bool,
     /// On SQLite, the default that `REPLACE` stores in place of a NULL.
-    pub(crate) stand_in: Option<String>,
+    pub(crate) replace_default: Option<String>,
     /// Whether the database always gives it its value, and refuses any other.
     pub(crate) generated: bool,
 }

@@ -160,10 +160,10 @@ impl<K> Ledger<K> {
     #[cold]
     fn dismiss_policy(&mut self, fault: &str) {
         log::error!("the eviction policy {fault}; this cache now evicts the least recently used");
-        let mut stand_in = Lru::default();
-        self.ids().for_each(|entry| stand_in.insert(entry, 0, 0));
+        let mut fallback = Lru::default();
+        self.ids().for_each(|entry| fallback.insert(entry, 0, 0));
         self.keeps_ids = false;
-        let faulty = self.policy.replace(Box::new(stand_in));
+        let faulty = self.policy.replace(Box::new(fallback));
         let _ = catch_unwind(AssertUnwindSafe(|| drop(faulty)));
     }
 

@@ -65,7 +65,7 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
         type_name,
         nullable: nullable == 1,
         primary: primary == 1,
-        stand_in: None,
+        replace_default: None,
         generated: generated == 1,
     };
     let facts = TableFacts {

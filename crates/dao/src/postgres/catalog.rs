@@ -59,7 +59,7 @@ impl Catalog for Pg {
             type_name,
             nullable: flags & 1 == 0,
             primary: flags & 2 != 0,
-            stand_in: None,
+            replace_default: None,
             generated: flags & 4 != 0,
         });
         let what = match &*kind {

@@ -43,7 +43,7 @@ impl Catalog for Sqlite {
                 type_name,
                 nullable: not_null == 0 && !is_rowid,
                 primary: primary > 0,
-                stand_in: default.filter(|_| not_null == 1).map(as_expression),
+                replace_default: default.filter(|_| not_null == 1).map(as_expression),
                 generated: hidden >= 2,
             }
         };

@@ -53,7 +53,7 @@ fn new_value(table: &TableFacts, name: &str) -> String {
             let mentions: Vec<_> = table.columns.iter().map(|other| new(&other.name)).collect();
             format!("CASE WHEN 1 THEN {} WHEN {} THEN NULL END", new(name), mentions.join(" OR "))
         }
-        Some(ColumnFacts { stand_in: Some(default), .. }) => {
+        Some(ColumnFacts { replace_default: Some(default), .. }) => {
             format!("coalesce({}, {default})", new(name))
         }
         _ => new(name),

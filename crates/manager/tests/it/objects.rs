@@ -7,7 +7,7 @@ mod model;
 mod owners;
 mod processes;
 mod races;
-mod sharing;
+mod shared_sets;
 mod tiers;
 
 use std::sync::Arc;

@@ -45,6 +45,11 @@ pub(crate) trait LogDialect: Catalog {
     fn changed_keys(key: &[ColumnFacts], span: (&Cursor, &Cursor), limit: i64)
     -> Option<Sql<Self>>;
 
+    /// Does the part of a connection's first poll that is the same for every topic.
+    fn prepare(_conn: &mut Self::Connection) -> Result<Self::Memory> {
+        Ok(Self::Memory::default())
+    }
+
     /// Deletes a batch of log rows that are past their retention, and says whether more are left.
     fn prune(conn: &mut Self::Connection) -> Result<bool>;
 }

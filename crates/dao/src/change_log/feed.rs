@@ -3,7 +3,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use daytank_model::{ChangeFeed, Cursor, ErrorKind, FeedStatus, Frozen, Result, Subscription};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, Once};
 
 use super::dialect::{CHANGES, DEFAULT_RETENTION_MS, LOG, LogDialect};
 use super::topic::{Topic, blind};
@@ -22,12 +22,13 @@ pub(crate) struct ChangeLog<DB: LogDialect> {
     second: OnceLock<Arc<Link<DB>>>,
     /// Taken out for the length of a poll, and lost if that fails.
     memory: Arc<Mutex<DB::Memory>>,
+    preparation: Once,
 }
 
 impl<DB: LogDialect> ChangeLog<DB> {
     pub(crate) fn new(main: &Arc<Link<DB>>) -> Self {
-        let (second, memory) = Default::default();
-        Self { link: main.aside(POLL_TIMEOUT), main: main.clone(), second, memory }
+        let (second, memory, preparation) = Default::default();
+        Self { link: main.aside(POLL_TIMEOUT), main: main.clone(), second, memory, preparation }
     }
 
     /// The link that the log is read on.
@@ -92,6 +93,20 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
             Ok(if more { 0 } else { retention.unwrap_or(DEFAULT_RETENTION_MS) / 4 })
         })?;
         Ok(Duration::from_millis(pause.clamp(10, LONGEST_PAUSE_MS) as u64))
+    }
+
+    /// Only a connection of the log's own is sure to be the one that then polls.
+    fn prepare(&self) {
+        if DB::EMBEDDED || !self.link.owns_pool() {
+            return;
+        }
+        self.preparation.call_once(|| {
+            let (link, memory) = (self.link.clone(), self.memory.clone());
+            let prepare = move |conn: &mut _| DB::prepare(conn).map(|it| *memory.lock() = it);
+            // Whatever fails here, the poll does again and reports.
+            let thread = std::thread::Builder::new().name("daytank-connect".into());
+            let _ = thread.spawn(move || link.read(prepare));
+        });
     }
 }
 

@@ -115,7 +115,7 @@ impl<DB: Driver> Link<DB> {
         DB::EMBEDDED.then(|| self.gate.wait(limit)).transpose()
     }
 
-    pub(super) fn owns_pool(&self) -> bool {
+    pub(crate) fn owns_pool(&self) -> bool {
         self.pool.is_own()
     }
 

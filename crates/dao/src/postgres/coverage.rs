@@ -62,7 +62,8 @@ impl Family {
             sql.text(&format!(")::oid AS rel), {} ", FAMILY.replacen("w.rel", "rel FROM w", 1)))
         };
         let sql = with().text(
-            "SELECT c.oid::int8, c.oid::regclass::text, c.relkind::text, \
+            "SELECT c.oid::int8, c.oid::regclass::text, \
+               CASE WHEN c.relpersistence = 't' AND c.oid = w.rel THEN 't' ELSE c.relkind::text END, \
                array_to_string(ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid), ' '), \
                (c.oid IN (TABLE tree))::int::int8, row_security_active(c.oid)::int::int8, w.rel::int8 \
              FROM w, family JOIN pg_class c USING (oid)",
@@ -95,6 +96,11 @@ impl Family {
                 .for_each(|set| set.triggers.push((table, kind, String::clone(&mode))));
         }
         Ok(Self { root, members, sets })
+    }
+
+    /// Whether the root is there, and is neither temporary nor a view or the like.
+    pub(super) fn is_plain_table(&self) -> bool {
+        self.members.get(&self.root).is_some_and(|root| matches!(&*root.kind, "r" | "p"))
     }
 
     /// Why answers can change unseen, however good the triggers are.

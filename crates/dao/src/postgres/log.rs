@@ -1,6 +1,7 @@
 //! Following and pruning the log.
 
 use std::collections::HashMap;
+use std::sync::OnceLock;
 
 use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result};
 use diesel::PgConnection as Conn;
@@ -12,8 +13,8 @@ use super::cursor::{Position, Witness};
 use super::fingerprint::{self, RUN};
 use super::literal::array;
 use super::log_tables::LogTables;
-use crate::catalog::{Catalog, ColumnFacts};
-use crate::change_log::{CHANGES, LOG, LogDialect, PRUNE_BATCH, Topic, blind, without_log};
+use crate::catalog::ColumnFacts;
+use crate::change_log::{CHANGES, LOG, LogDialect, PRUNE_BATCH, Topic, without_log};
 use crate::connection::{Driver, in_transaction};
 use crate::sql::{Sql, is_in_transaction, run_script};
 
@@ -87,8 +88,7 @@ impl LogDialect for Pg {
             let mut from: Vec<_> =
                 subscriptions.iter().map(|(_, at)| Position::parse(at.as_ref()?)).collect();
             let mut answers = ask(conn, &log, subscriptions, &from, None)?;
-            let print =
-                answers.first().filter(|first| first.position.run.is_some()).map(|first| first.log);
+            let print = log_print(&answers);
             if print.is_none() || print != known_print {
                 memory.topics.clear();
                 memory.log = LogTables::read(conn)?.map(|log| (print, log));
@@ -133,6 +133,17 @@ impl LogDialect for Pg {
         )))
     }
 
+    /// This plans the statement of [`ask`], and is the first round of a poll that knows nothing. The
+    /// topic can be any, since only the log's fingerprint is kept.
+    fn prepare(conn: &mut Conn) -> Result<Memory> {
+        let mut memory = Memory::default();
+        if let Some(log) = LogTables::read(conn)?.filter(|log| log.fault.is_none()) {
+            let print = log_print(&ask(conn, &log, &[(Topic::parse(LOG), None)], &[None], None)?);
+            memory.log = LogTables::read(conn)?.map(|log| (print, log));
+        }
+        Ok(memory)
+    }
+
     /// The oldest open transaction is marked once each retention period, and what lay below the mark
     /// before goes, but for the newest row. Marks and rows from the future came with a dump of
     /// another server.
@@ -170,23 +181,20 @@ impl Memory {
         if let Some((_, known)) = self.topics.get(&name).filter(|known| known.0 == print) {
             return Ok(known.clone());
         }
-        let standing = match Pg::describe(conn, &topic.table)?.map(|table| table.unwatchable) {
-            None => Standing::Unlogged(FeedStatus::Broken(topic.missing_table())),
-            Some(Some(reason)) => Standing::Unlogged(blind(reason)),
-            Some(None) => {
-                let family = Family::read(conn, &topic.table, &log.home)?;
-                match family
-                    .coverage(topic, &log.home)
-                    .filter(|it| log.is_packed || it.values.is_none())
-                {
-                    Some(found) => Standing::Logged(found.watch, found.gap.or(family.blind_spot())),
-                    None => Standing::Unlogged(FeedStatus::Broken(topic.lacks_triggers())),
-                }
-            }
+        let family = Family::read(conn, &topic.table, &log.home)?;
+        let coverage = family.coverage(topic, &log.home).filter(|_| family.is_plain_table());
+        let standing = match coverage.filter(|it| log.is_packed || it.values.is_none()) {
+            Some(found) => Standing::Logged(found.watch, found.gap.or(family.blind_spot())),
+            None => Standing::Unlogged(without_log::<Pg>(conn, topic)?),
         };
         self.topics.insert(name, (print, standing.clone()));
         Ok(standing)
     }
+}
+
+/// The log's fingerprint, or `None` on a standby.
+fn log_print(answers: &[Answer]) -> Option<i64> {
+    answers.first().filter(|first| first.position.run.is_some()).map(|first| first.log)
 }
 
 fn status(standing: Standing, from: Option<Position>, answer: Answer) -> FeedStatus {
@@ -252,29 +260,7 @@ fn ask(
     from: &[Option<Position>],
     run: Option<i64>,
 ) -> Result<Vec<Answer>> {
-    let witness = match log.is_packed && log.is_unlogged {
-        true => format!(
-            "(SELECT concat(xid, '@', {STAMP}) FROM {CHANGES} \
-             WHERE xid < pg_snapshot_xmax(pg_current_snapshot()) ORDER BY xid DESC LIMIT 1)"
-        ),
-        false => "NULL::text".to_owned(),
-    };
-    // Version 1 cannot bring its state back, so without one no delete would be noticed.
-    let statement = format!(
-        "SELECT w.new::text, {RUN}, (SELECT {log_print}), state.deletes, {witness}, \
-           {table_print} # (SELECT {survivors}), \
-           (coalesce({LOST} OR {needs_state} AND state.size = 0, true)::int + 2 * EXISTS ({news})::int)::int8 \
-         FROM (SELECT at, to_regclass(tab)::oid AS rel, name, nullif(old, '')::pg_snapshot AS old, \
-             deletes::int8, pg_current_snapshot() AS new \
-           FROM unnest($1, $2, $3, $4) WITH ORDINALITY AS asked(tab, name, old, deletes, at) OFFSET 0) AS w, \
-           {STATE} ORDER BY w.at",
-        log_print = fingerprint::of_log([CHANGES, LOG]),
-        table_print = fingerprint::of_table(),
-        survivors = if log.is_unlogged { fingerprint::SURVIVORS } else { "0" },
-        needs_state = !log.is_packed,
-        news = news("1"),
-    );
-    let name = format!("daytank_{:016x}", xxh3_64(statement.as_bytes()));
+    let (name, statement) = poll_statement(log);
     // The planner overrates the statement, and would compile it to machine code on every poll.
     const SETUP: &str = "SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan; \
         SET LOCAL enable_seqscan = off";
@@ -317,6 +303,40 @@ fn ask(
         has_news: flags & 2 != 0,
     };
     Ok(rows.into_iter().map(answer).collect())
+}
+
+/// The name and text of the statement of [`ask`], written once for each shape of the log.
+fn poll_statement(log: &LogTables) -> &'static (String, String) {
+    static WRITTEN: [[OnceLock<(String, String)>; 2]; 2] =
+        [const { [const { OnceLock::new() }; 2] }; 2];
+    WRITTEN[usize::from(log.is_packed)][usize::from(log.is_unlogged)]
+        .get_or_init(|| write_poll(log))
+}
+
+fn write_poll(log: &LogTables) -> (String, String) {
+    let witness = match log.is_packed && log.is_unlogged {
+        true => format!(
+            "(SELECT concat(xid, '@', {STAMP}) FROM {CHANGES} \
+             WHERE xid < pg_snapshot_xmax(pg_current_snapshot()) ORDER BY xid DESC LIMIT 1)"
+        ),
+        false => "NULL::text".to_owned(),
+    };
+    // Version 1 cannot bring its state back, so without one no delete would be noticed.
+    let statement = format!(
+        "SELECT w.new::text, {RUN}, (SELECT {log_print}), state.deletes, {witness}, \
+           {table_print} # (SELECT {survivors}), \
+           (coalesce({LOST} OR {needs_state} AND state.size = 0, true)::int + 2 * EXISTS ({news})::int)::int8 \
+         FROM (SELECT at, to_regclass(tab)::oid AS rel, name, nullif(old, '')::pg_snapshot AS old, \
+             deletes::int8, pg_current_snapshot() AS new \
+           FROM unnest($1, $2, $3, $4) WITH ORDINALITY AS asked(tab, name, old, deletes, at) OFFSET 0) AS w, \
+           {STATE} ORDER BY w.at",
+        log_print = fingerprint::of_log([CHANGES, LOG]),
+        table_print = fingerprint::of_table(),
+        survivors = if log.is_unlogged { fingerprint::SURVIVORS } else { "0" },
+        needs_state = !log.is_packed,
+        news = news("1"),
+    );
+    (format!("daytank_{:016x}", xxh3_64(statement.as_bytes())), statement)
 }
 
 /// Selects the log rows of transactions that committed between the snapshots `w.old` and `w.new`:

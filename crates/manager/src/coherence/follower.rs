@@ -112,6 +112,11 @@ impl Follower {
         read(&mut *frozen?.ok_or_else(cannot_freeze)?.reader)
     }
 
+    /// Lets the feed get ready for its first poll, while the caller does something else.
+    pub(crate) fn prepare(&self) {
+        self.core.iter().for_each(|core| core.feed.prepare());
+    }
+
     /// Refuses a bound that polling could not keep.
     pub(crate) fn check(&self, max_staleness: Duration) -> Result<()> {
         let least = self.interval.saturating_add(Clock::RESOLUTION);

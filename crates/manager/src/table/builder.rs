@@ -137,6 +137,9 @@ impl<R: Row> TableBuilder<R> {
             }
             self.warn_of_guessed_sizes();
             self.context.process().check()?;
+            if self.settings.max_staleness.is_some() {
+                self.context.follower().prepare();
+            }
             OpenTable::open(self.context, (self.connect)()?, self.settings, self.memory)
                 .map(TableCache::new)
         })

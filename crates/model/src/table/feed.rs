@@ -18,6 +18,9 @@ pub trait ChangeFeed: Send + Sync + 'static {
         Ok(Duration::from_secs(3600))
     }
 
+    /// Says that a poll is coming, so that the feed can start to connect. It must not wait.
+    fn prepare(&self) {}
+
     /// Fixes one moment of the source, which has every commit that finished before the call began.
     /// `None` means that the source cannot do that.
     #[doc(hidden)]

@@ -6,6 +6,7 @@ mod changes;
 mod derived;
 mod moments;
 mod ordered;
+mod slow_steps;
 mod upsets;
 
 use daytank::{Cached, Changes, Daytank, DerivedBuilder, Loading, Result, TableCache, View};

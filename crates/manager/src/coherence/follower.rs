@@ -94,6 +94,11 @@ impl Follower {
         &self.publisher
     }
 
+    /// The time on the clock that leases go by.
+    pub(super) fn now(&self) -> Moment {
+        self.core.as_ref().map(|core| core.clock.now()).unwrap_or_default()
+    }
+
     pub(crate) fn is_pushed(&self) -> bool {
         self.pushed
     }

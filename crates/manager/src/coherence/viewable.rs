@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_model::{Error, ErrorKind, Moment, Result};
 
 use super::follower::Follower;
 use super::publication::{Publication, TableId};
@@ -15,8 +15,11 @@ pub(crate) trait Viewable: Send + Sync {
     fn id(&self) -> TableId;
     /// A count of what the process has learned of the table, other than through steps.
     fn learned(&self) -> u64;
-    /// Whether it is published, is within its bound, and shows all up to that count.
-    fn shows(&self, learned: u64) -> bool;
+    /// Whether it is published, is within its bound, and shows all that the process has learned.
+    fn is_current(&self) -> bool;
+    /// The same, up to that count and for a call that began at that moment. The bound runs to the
+    /// start of a call, so a poll that is slower than the bound still serves those who waited for it.
+    fn shows(&self, learned: u64, call_began: Moment) -> bool;
     /// Whether no wait would bring it into a view.
     fn is_left_out(&self) -> bool;
     /// Waits up to `limit` for its rows, and makes its mirror. Says whether it is worth a poll.
@@ -45,7 +48,7 @@ impl ViewableTables {
     pub(crate) fn current(&self, publisher: &Publisher) -> Option<Guard<Arc<Publication>>> {
         let latest = publisher.latest();
         let is_ready = |table: &Arc<dyn Viewable>| match latest.erased(table.id()) {
-            Some(_) => table.shows(table.learned()),
+            Some(_) => table.is_current(),
             None => table.is_left_out(),
         };
         // A table is let go only after its step has been published, which would show here.
@@ -55,7 +58,7 @@ impl ViewableTables {
 
     /// The same, after a wait of up to `limit` for tables that are loading, and a poll if need be.
     pub(crate) fn wait(&self, follower: &Follower, limit: Duration) -> Result<Arc<Publication>> {
-        let (began, publisher) = (Instant::now(), follower.publisher());
+        let (began, call_began, publisher) = (Instant::now(), follower.now(), follower.publisher());
         loop {
             let mut awaited = Vec::new();
             for table in self.0.load_full().iter() {
@@ -68,7 +71,7 @@ impl ViewableTables {
                     (Guard::into_inner(publisher.latest()), true, true);
                 for (table, learned, is_mirrored) in &awaited {
                     match latest.erased(table.id()) {
-                        Some(_) => is_fresh &= table.shows(*learned),
+                        Some(_) => is_fresh &= table.shows(*learned, call_began),
                         None => is_whole &= !is_mirrored || table.is_left_out(),
                     }
                 }

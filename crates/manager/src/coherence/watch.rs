@@ -56,6 +56,11 @@ impl Watch {
         self.lease.is_live()
     }
 
+    /// Whether a call that began at this moment may be answered from memory.
+    pub(crate) fn covers(&self, call_began: Moment) -> bool {
+        self.lease.covers(call_began)
+    }
+
     pub(crate) fn is_off(&self) -> bool {
         self.is_off
     }

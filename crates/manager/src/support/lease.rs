@@ -30,6 +30,11 @@ impl Lease {
         until == u64::MAX || self.clock.now().as_nanos() < until
     }
 
+    /// Whether it reaches as far as this moment, though it may have run out since.
+    pub(crate) fn covers(&self, moment: Moment) -> bool {
+        moment.as_nanos() < self.until.load(Acquire)
+    }
+
     pub(crate) fn now(&self) -> Moment {
         self.clock.now()
     }

@@ -93,8 +93,7 @@ impl<R: Row> Mirror<R> {
     /// Reads the published version, if that is all that the process has seen, and within the bound.
     #[inline]
     pub(crate) fn read<T>(&self, read: impl FnOnce(&Version<R>) -> Option<T>) -> Option<T> {
-        let is_current = self.state.has_settled(self.learned()) && self.store.watch().is_live();
-        is_current.then(|| read(self.state.published().as_deref()?))?
+        self.is_current().then(|| read(self.state.published().as_deref()?))?
     }
 
     /// Whether reads of many rows have to show one moment: it is wholly held, or soon will be again.
@@ -120,7 +119,8 @@ impl<R: Row> Mirror<R> {
     /// A version with all that the process has seen, or `None` if there is none to be had now.
     pub(crate) fn catch_up(&self) -> Result<Option<Arc<Version<R>>>> {
         let (learned, follower) = (self.learned(), self.context.follower());
-        let look = || self.shows(learned).then(|| self.state.published().clone())?;
+        let began = self.context.clock().now();
+        let look = || self.shows(learned, began).then(|| self.state.published().clone())?;
         let look = || follower.publisher().between_steps(look);
         if !self.prepare(Duration::ZERO)? {
             return Ok(None);
@@ -303,8 +303,13 @@ impl<R: Row> Viewable for Mirror<R> {
         self.store.backlog().count()
     }
 
-    fn shows(&self, learned: u64) -> bool {
-        self.state.has_settled(learned) && self.store.watch().is_live()
+    #[inline]
+    fn is_current(&self) -> bool {
+        self.state.has_settled(self.learned()) && self.store.watch().is_live()
+    }
+
+    fn shows(&self, learned: u64, call_began: Moment) -> bool {
+        self.state.has_settled(learned) && self.store.watch().covers(call_began)
     }
 
     fn is_left_out(&self) -> bool {

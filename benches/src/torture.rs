@@ -1,4 +1,4 @@
-//! `torture`: many processes read and write one table while faults strike them, and their recorded
+//! `torture`: many processes read and write two tables while faults strike them, and their recorded
 //! history is then checked against Daytank's promises.
 
 mod bank;
@@ -7,6 +7,7 @@ mod faults;
 mod history;
 mod plan;
 mod process;
+mod replica;
 mod stage;
 mod summary;
 pub(crate) mod worker;

@@ -83,12 +83,19 @@ pub(super) fn create(connection: &mut AnyConnection) -> Result<()> {
     connection.execute(&format!(
         "CREATE TABLE accounts (id BIGINT NOT NULL PRIMARY KEY, {rest},
              mark BIGINT NOT NULL DEFAULT {MARK});
+         CREATE TABLE replicas (id BIGINT NOT NULL PRIMARY KEY, {rest});
          CREATE TABLE trail (step {counter}, id BIGINT NOT NULL, {rest})"
     ))?;
     let stored = "NEW.id, NEW.branch, NEW.stamp, NEW.previous, NEW.version";
     let removed = format!("OLD.id, OLD.branch, {GONE}, OLD.stamp, OLD.version");
-    for (event, values) in [("insert", stored), ("update", stored), ("delete", &removed)] {
-        let copy = format!("INSERT INTO trail ({COLUMNS}) VALUES ({values});");
+    let insert = format!("INSERT INTO replicas ({COLUMNS}) VALUES ({stored})");
+    let update = "UPDATE replicas SET branch = NEW.branch, stamp = NEW.stamp, \
+                  previous = NEW.previous, version = NEW.version WHERE id = NEW.id";
+    let delete = "DELETE FROM replicas WHERE id = OLD.id";
+    for (event, values, replicate) in
+        [("insert", stored, &*insert), ("update", stored, update), ("delete", &removed, delete)]
+    {
+        let copy = format!("INSERT INTO trail ({COLUMNS}) VALUES ({values}); {replicate};");
         let trigger =
             format!("CREATE TRIGGER trail_{event} AFTER {event} ON accounts FOR EACH ROW");
         connection.execute(&match backend {
@@ -114,6 +121,7 @@ pub(super) fn check_trail(connection: &mut AnyConnection, trail: &[Account]) -> 
     let last = |key| trail.iter().rfind(|row| row.id == key).filter(|row| row.stamp != GONE);
     let table = select(connection, "accounts ORDER BY id")?;
     ensure!((0..KEYS).filter_map(last).eq(&table), "the trail does not end at the table's rows");
+    ensure!(select(connection, "replicas ORDER BY id")? == table, "the two tables differ");
     Ok(())
 }
 

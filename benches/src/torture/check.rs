@@ -3,6 +3,7 @@
 //! Every verdict follows from the order of recorded times, and none from how long anything ought to
 //! take. A slow machine widens the intervals, which can hide a violation and cannot invent one.
 
+mod moments;
 mod reads;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,7 @@ use std::fmt;
 
 use self::timeline::Timelines;
 use super::bank::Account;
-use super::history::{Event, Log, Time};
+use super::history::{Event, Log, Origin, Read, Time};
 
 /// A broken promise.
 #[derive(Debug)]
@@ -36,6 +37,12 @@ pub(super) enum Kind {
     OwnWriteUnseen,
     /// A read left out a row that was there for all the time that it may reflect.
     MissingRow,
+    /// A read of many rows gave a state that its table never had.
+    TornRead,
+    /// A view gave two tables as they never were together.
+    TornTables,
+    /// A read gave an earlier state than a finished read of many rows in the same process.
+    WentBack,
     /// A read gave rows twice, out of order, or that it did not ask for.
     Malformed,
     /// A write replaced a state other than the one that it was based on.
@@ -61,7 +68,10 @@ pub(super) fn check(logs: &[Log], trail: &[Account]) -> Vec<Violation> {
     let timelines = Timelines::new(logs, &writes, trail);
     let mut violations = writes::check(&writes, &timelines);
     for log in logs {
-        violations.extend(reads::check(log, &timelines));
+        let wrong_rows = reads::check(log, &timelines);
+        let faulty = wrong_rows.iter().map(|violation| violation.at).collect();
+        violations.extend(wrong_rows);
+        violations.extend(moments::check(log, &timelines, &faulty));
         violations.extend(log.events.iter().filter_map(|event| {
             let (kind, at, what) = match event {
                 Event::Alarm { at, what } => (Kind::Alarm, *at, what.clone()),
@@ -75,6 +85,14 @@ pub(super) fn check(logs: &[Log], trail: &[Account]) -> Vec<Violation> {
     }
     violations.sort_by_key(|violation| violation.at);
     violations
+}
+
+/// The first lines of the story of a wrong read.
+fn describe(log: &Log, read: &Read, epoch: Epoch) -> String {
+    let Read { call, scope, origin, start, end, .. } = read;
+    let table = if matches!(origin, Origin::Replicas) { " of replicas" } else { "" };
+    let (plan, from, to) = (&log.plan, epoch.show(*start), epoch.show(*end));
+    format!("{plan} {call}{table} {scope:?}, {from}..{to}\n  with {:?}\n", plan.settings())
 }
 
 impl Kind {

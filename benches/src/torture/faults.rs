@@ -4,12 +4,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use daytank::Cached;
 use daytank_testkit::Proxy;
 use fastrand::Rng;
 use rustix::process::Signal;
 
 use super::bank::{Account, MARK_ON_THE_WIRE};
 use super::history::{Event, Recorder, now};
+use super::replica::Replica;
 use super::stage::{Place, Site};
 use super::{Args, persist, sleep};
 
@@ -81,12 +83,8 @@ impl<'a> Schedule<'a> {
 
 fn strike_site(site: &Site, rng: &mut Rng, span: Duration) -> Result<&'static str> {
     match (rng.u8(..4), &site.server) {
-        (0, _) => {
-            persist(|| Ok(site.admin.remove_triggers::<Account>()?))?;
-            sleep(span)?;
-            persist(|| Ok(site.admin.install_triggers::<Account>()?))?;
-            Ok("drop the triggers")
-        }
+        (0, _) if rng.bool() => drop_triggers::<Account>(site, span),
+        (0, _) => drop_triggers::<Replica>(site, span),
         (_, Some(server)) => {
             server.stop();
             sleep(span)?;
@@ -104,6 +102,13 @@ fn strike_site(site: &Site, rng: &mut Rng, span: Duration) -> Result<&'static st
             sleep(span).map(|()| "hold the write lock")
         }
     }
+}
+
+fn drop_triggers<R: Cached>(site: &Site, span: Duration) -> Result<&'static str> {
+    persist(|| Ok(site.admin.remove_triggers::<R>()?))?;
+    sleep(span)?;
+    persist(|| Ok(site.admin.install_triggers::<R>()?))?;
+    Ok("drop the triggers")
 }
 
 fn strike_place(place: &mut Place<'_>, rng: &mut Rng, span: Duration) -> Result<String> {

@@ -86,18 +86,49 @@ pub(super) enum Event {
 pub(super) struct Read {
     pub(super) call: String,
     pub(super) scope: Scope,
+    pub(super) origin: Origin,
+    pub(super) promise: Promise,
     pub(super) start: Time,
     pub(super) end: Time,
     pub(super) rows: Vec<Account>,
 }
 
 /// The rows that a read asked for.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub(super) enum Scope {
     /// These, in ascending order.
     Keys(Vec<i64>),
     Branch(i64),
+    /// From the first branch up to the second, which is left out.
+    Branches(i64, i64),
     All,
+}
+
+/// Where a read's rows came from.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(super) enum Origin {
+    Accounts,
+    Replicas,
+    /// The accounts in a view, which gave these rows of the other table.
+    View {
+        replicas: Vec<Account>,
+    },
+    /// Like a view, but handed to a subscriber, which may take it at any later time.
+    Step {
+        replicas: Vec<Account>,
+    },
+}
+
+/// What a read owes, besides the promises that hold for each row.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub(super) enum Promise {
+    RowByRow,
+    /// A state that the database really had.
+    OneMoment,
+    /// No earlier state than the finished reads of its process that owed `LatestMoment`.
+    NoEarlier,
+    /// Both of those.
+    LatestMoment,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -167,6 +198,27 @@ pub(super) fn read(path: &Path) -> Result<Log> {
             return Ok(Log { max_staleness: plan.settings().max_staleness, plan, events });
         }
         events.push(serde_json::from_slice(&line)?);
+    }
+}
+
+impl Read {
+    pub(super) fn row(&self, key: i64) -> Option<&Account> {
+        self.rows.binary_search_by_key(&key, |row| row.id).ok().map(|at| &self.rows[at])
+    }
+}
+
+impl Scope {
+    /// Whether a row with this key may be among those asked for.
+    pub(super) fn has_key(&self, key: i64) -> bool {
+        !matches!(self, Self::Keys(keys) if !keys.contains(&key))
+    }
+
+    pub(super) fn has(&self, row: &Account) -> bool {
+        match *self {
+            Self::Branch(branch) => row.branch == branch,
+            Self::Branches(first, end) => (first..end).contains(&row.branch),
+            Self::Keys(_) | Self::All => self.has_key(row.id),
+        }
     }
 }
 

@@ -71,18 +71,40 @@ impl Plan {
         Rng::with_seed(base ^ ((self.number() as u64) << 8) ^ stream).fork()
     }
 
-    /// Strategies go round in turn, so that even a short run has them all.
+    /// Every other process holds its tables whole. For the rest, strategies go round in turn.
     pub(super) fn settings(&self) -> Settings {
         let mut rng = self.rng(0);
         let turn = (self.seed % 1000) as usize + self.place + self.life;
-        let loading = Loading::ALL[turn % Loading::ALL.len()];
-        let limits = [None, None, Some(Limit::Entries(20)), Some(Limit::Bytes(10 << 10))];
+        let limits = [None, Some(Limit::Entries(20)), Some(Limit::Bytes(10 << 10))];
+        let (loading, limit) = match turn % 4 {
+            _ if self.role == Role::Server && self.has_whole_servers() => (Loading::Full, None),
+            0 => (Loading::Full, None),
+            2 => (Loading::Background, None),
+            _ => (Loading::ALL[turn / 2 % Loading::ALL.len()], limits[rng.usize(..limits.len())]),
+        };
         Settings {
             loading,
-            limit: limits[rng.usize(..limits.len())],
+            limit,
             snapshots: loading != Loading::Off && rng.u8(..4) > 0,
             max_staleness: Duration::from_millis(250 << rng.u8(..3)),
         }
+    }
+
+    /// Whether its tables are wholly held once they have loaded.
+    pub(super) fn holds_whole_tables(&self) -> bool {
+        let Settings { loading, limit, .. } = self.settings();
+        matches!(loading, Loading::Full | Loading::Background)
+            && limit.is_none()
+            && (self.role != Role::Client || self.has_whole_servers())
+    }
+
+    pub(super) fn may_clear(&self) -> bool {
+        self.role != Role::Server || !self.has_whole_servers()
+    }
+
+    /// A client owes one moment only if its servers do, which they always do under an odd seed.
+    fn has_whole_servers(&self) -> bool {
+        self.seed % 2 == 1
     }
 }
 

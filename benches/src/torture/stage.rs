@@ -13,6 +13,7 @@ use super::faults::Schedule;
 use super::history::{self, Event, Recorder, now};
 use super::plan::{CAST, Plan, Role};
 use super::process::Process;
+use super::replica::Replica;
 use super::worker::{AUDIT, CALM, READY};
 use super::{Args, persist};
 use crate::connection::AnyConnection;
@@ -126,6 +127,7 @@ impl Site {
         bank::create(&mut AnyConnection::open(database.url())?)?;
         let admin = Daytank::builder().url(database.url()).pool_size(2).open()?;
         admin.install_triggers::<Account>()?;
+        admin.install_triggers::<Replica>()?;
         admin.set_log_retention(LOG_RETENTION)?;
         Ok(Self { admin, database, server })
     }

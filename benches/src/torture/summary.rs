@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::Args;
 use super::check::{Epoch, Kind, Violation};
-use super::history::{Event, Log, Outcome, Time};
+use super::history::{Event, Log, Origin, Outcome, Promise, Read, Time};
 use super::plan::{CAST, Role};
 
 /// How many violations of each kind are told in full.
@@ -27,6 +27,11 @@ pub(super) struct Summary<'a> {
 #[derive(Clone, Copy, Default)]
 struct Tally {
     reads: u64,
+    /// The reads that were held to one moment, and those of them that came from a view.
+    moments: u64,
+    views: u64,
+    /// What a subscriber was handed.
+    steps: u64,
     failed: u64,
     began: u64,
     committed: u64,
@@ -54,12 +59,35 @@ impl<'a> Summary<'a> {
     pub(super) fn print(&self) -> Result<()> {
         let (out, Args { seconds, seed, backend, .. }) = (&mut std::io::stdout().lock(), self.args);
         writeln!(out, "Torture on {backend} for {seconds} s, with seed {seed}\n")?;
-        let heads = ["reads", "hits", "errors", "committed", "refused", "unknown", "restored"];
+        let heads = [
+            "reads",
+            "moments",
+            "views",
+            "steps",
+            "hits",
+            "errors",
+            "committed",
+            "refused",
+            "unknown",
+            "restored",
+        ];
         writeln!(out, "{:10}{}", "", heads.map(|head| format!("{head:>10}")).concat())?;
         for (role, tally) in CAST.iter().zip(self.tallies) {
-            let Tally { reads, failed, began, committed, refused, hits, restored } = tally;
+            let Tally {
+                reads,
+                moments,
+                views,
+                steps,
+                failed,
+                began,
+                committed,
+                refused,
+                hits,
+                restored,
+            } = tally;
             let unknown = began - committed - refused;
-            let cells = [reads, hits, failed, committed, refused, unknown, restored];
+            let cells =
+                [reads, moments, views, steps, hits, failed, committed, refused, unknown, restored];
             let (role, cells) = (format!("{role:?}"), cells.map(|cell| format!("{cell:>10}")));
             writeln!(out, "{role:10}{}", cells.concat())?;
         }
@@ -105,6 +133,8 @@ impl<'a> Summary<'a> {
             );
         }
         ensure!(self.total(|tally| tally.hits) >= seconds, "too few reads came from memory");
+        ensure!(self.total(|tally| tally.views) >= seconds, "too few reads came from views");
+        ensure!(self.total(|tally| tally.steps) >= seconds, "too few steps reached subscribers");
         ensure!(!self.faults.is_empty(), "no fault struck");
         Ok(())
     }
@@ -133,7 +163,12 @@ impl Tally {
         let before = *self;
         for event in &log.events {
             match event {
-                Event::Read(_) => self.reads += 1,
+                Event::Read(Read { origin: Origin::Step { .. }, .. }) => self.steps += 1,
+                Event::Read(read) => {
+                    self.reads += 1;
+                    self.moments += u64::from(read.promise == Promise::LatestMoment);
+                    self.views += u64::from(matches!(read.origin, Origin::View { .. }));
+                }
                 Event::Failed { .. } => self.failed += 1,
                 Event::Began { .. } => self.began += 1,
                 Event::Ended { outcome: Outcome::Committed(_), .. } => self.committed += 1,

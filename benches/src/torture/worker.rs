@@ -2,9 +2,13 @@
 //! input.
 
 mod cache;
+mod holding;
 mod plain_sql;
 mod reads;
 mod setup;
+mod subscriber;
+mod table;
+mod views;
 mod writes;
 
 use std::path::PathBuf;
@@ -19,7 +23,7 @@ use fastrand::Rng;
 use self::cache::Cache;
 use self::plain_sql::PlainWriter;
 use super::bank::{BRANCHES, KEYS};
-use super::history::{self, Effect, Event, Intent, Outcome, Recorder, now};
+use super::history::{self, Effect, Event, Intent, Outcome, Read, Recorder, now};
 use super::persist;
 use super::plan::{Plan, Role};
 
@@ -30,7 +34,7 @@ pub(super) const CALM: &str = "calm";
 /// Orders a worker to read everything.
 pub(super) const AUDIT: &str = "audit";
 
-const THREADS: u64 = 2;
+const THREADS: u64 = 3;
 
 /// The argument of a worker.
 #[derive(Debug, clap::Args)]
@@ -92,6 +96,9 @@ impl Worker {
             for stream in 1..=THREADS {
                 scope.spawn(move || self.repeat(cache, self.plan.rng(stream)));
             }
+            if let Some(cache) = cache {
+                scope.spawn(|| cache.subscribe(self.plan.rng(THREADS + 1)));
+            }
             while orders.recv_timeout(Duration::from_millis(500)).is_err() {
                 cache.into_iter().for_each(Cache::measure);
             }
@@ -114,6 +121,27 @@ impl Worker {
                 None => plain.write_something(&mut rng),
             }
             std::thread::sleep(Duration::from_micros(rng.u64(..=longest_pause)));
+        }
+    }
+
+    fn saw(&self, read: Read) {
+        self.recorder.record(Event::Read(read));
+    }
+
+    /// Records the failure of a call other than a write.
+    fn attempt<T>(&self, call: &str, outcome: daytank::Result<T>) -> daytank::Result<T> {
+        outcome.inspect_err(|error| {
+            self.examine(call, error);
+            let (call, error) = (call.into(), format!("{error:?}"));
+            self.recorder.record(Event::Failed { at: now(), call, error });
+        })
+    }
+
+    /// Raises an alarm for an error that no fault explains.
+    fn examine(&self, call: &str, error: &daytank::Error) {
+        use daytank::ErrorKind::*;
+        if matches!(error.kind(), InvalidArgument | Encoding | DuplicateKey | Panicked) {
+            self.recorder.alarm(format!("{call} failed with {error:?}"));
         }
     }
 

@@ -14,6 +14,8 @@ pub(super) enum Bug {
     IdCursor,
     /// A lease never runs out.
     NoLease,
+    /// A step is published one table after another.
+    TableByTable,
 }
 
 impl Bug {
@@ -39,6 +41,17 @@ impl Bug {
                 "crates/manager/src/support/lease.rs",
                 "self.clock.now().as_nanos() < until",
                 "until > 0",
+            ),
+            Bug::TableByTable => (
+                "crates/manager/src/coherence/step.rs",
+                "let parts = &mut self.parts;",
+                "if self.parts.len() > 1 {
+                    let mut rest = Self { parts: self.parts.split_off(1), ..Self::default() };
+                    self.publish(publisher);
+                    rest.publish(publisher);
+                    return self.parts.append(&mut rest.parts);
+                }
+                let parts = &mut self.parts;",
             ),
         };
         let text =

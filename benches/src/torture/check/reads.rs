@@ -1,8 +1,8 @@
 //! Holds each read, row by row, to the states that it was allowed to give.
 
 use super::timeline::{State, Timeline, Timelines};
-use super::{Kind, Violation};
-use crate::torture::history::{Event, Log, Read, Scope, Time};
+use super::{Kind, Violation, describe};
+use crate::torture::history::{Event, Log, Origin, Read, Time};
 
 /// A read, with what its process had been promised when it began.
 struct Case<'a> {
@@ -38,17 +38,12 @@ pub(super) fn check(log: &Log, timelines: &Timelines<'_>) -> Vec<Violation> {
 impl Case<'_> {
     fn check(&self, timelines: &Timelines<'_>) -> Option<Violation> {
         let Read { rows, scope, .. } = self.read;
-        let is_asked = |key: &i64| !matches!(scope, Scope::Keys(keys) if !keys.contains(key));
         let is_well_formed = rows.is_sorted_by(|a, b| a.id < b.id)
-            && rows.iter().all(|row| {
-                is_asked(&row.id)
-                    && timelines.by_key.contains_key(&row.id)
-                    && self.wants(row.branch)
-            });
+            && rows.iter().all(|row| scope.has(row) && timelines.by_key.contains_key(&row.id));
         if !is_well_formed {
             return Some(self.violation(Kind::Malformed, format!("{rows:?}\n"), timelines));
         }
-        let mut asked = timelines.by_key.iter().filter(|(key, _)| is_asked(key));
+        let mut asked = timelines.by_key.iter().filter(|(key, _)| scope.has_key(**key));
         asked.find_map(|(&key, timeline)| self.check_key(key, timeline, timelines))
     }
 
@@ -60,10 +55,9 @@ impl Case<'_> {
     ) -> Option<Violation> {
         let newest = timeline.possibly_by(self.read.end);
         let (oldest, promise) = self.oldest_allowed(timeline, newest);
-        let rows = &self.read.rows;
-        let Ok(given) = rows.binary_search_by_key(&key, |row| row.id).map(|at| &rows[at]) else {
+        let Some(given) = self.read.row(key) else {
             let is_left_out =
-                |state: &State<'_>| !state.row().is_some_and(|row| self.wants(row.branch));
+                |state: &State<'_>| !state.row().is_some_and(|row| self.read.scope.has(row));
             if timeline.states[oldest..=newest].iter().any(is_left_out) {
                 return None;
             }
@@ -82,6 +76,12 @@ impl Case<'_> {
     /// The oldest state that the read may give, and the promise that anything older would break.
     fn oldest_allowed(&self, timeline: &Timeline<'_>, newest: usize) -> (usize, Kind) {
         let oldest = timeline.surely_before(self.overdue.max(self.synced)).min(newest);
+        match self.read.origin {
+            Origin::Step { .. } => return (0, Kind::Stale),
+            // The database writes that table, so no write to it is a process's own.
+            Origin::Replicas => return (oldest, self.lateness(timeline, oldest)),
+            Origin::Accounts | Origin::View { .. } => {}
+        }
         let is_own = |&position: &usize| {
             timeline.states[position].writer.is_some_and(|write| {
                 std::ptr::eq(write.log, self.log)
@@ -90,23 +90,22 @@ impl Case<'_> {
         };
         match (oldest + 1..=newest).rfind(is_own) {
             Some(own) => (own, Kind::OwnWriteUnseen),
-            None if timeline.surely_before(self.overdue) < oldest => (oldest, Kind::StaleAfterSync),
-            None => (oldest, Kind::Stale),
+            None => (oldest, self.lateness(timeline, oldest)),
         }
     }
 
-    fn wants(&self, branch: i64) -> bool {
-        !matches!(self.read.scope, Scope::Branch(wanted) if wanted != branch)
+    fn lateness(&self, timeline: &Timeline<'_>, oldest: usize) -> Kind {
+        if timeline.surely_before(self.overdue) < oldest {
+            Kind::StaleAfterSync
+        } else {
+            Kind::Stale
+        }
     }
 
     fn violation(&self, kind: Kind, answer: String, timelines: &Timelines<'_>) -> Violation {
-        let Read { call, scope, start, end, .. } = self.read;
-        let [from, to, synced] = [*start, *end, self.synced].map(|at| timelines.epoch.show(at));
-        let (plan, settings) = (&self.log.plan, self.log.plan.settings());
-        let story = format!(
-            "{plan} {call} {scope:?}, {from}..{to}, last synced from {synced}\n  with {settings:?}\n  \
-             gave {answer}"
-        );
-        Violation { kind, at: *start, story }
+        let (read, synced) =
+            (describe(self.log, self.read, timelines.epoch), timelines.epoch.show(self.synced));
+        let story = format!("{read}  last synced from {synced}\n  gave {answer}");
+        Violation { kind, at: self.read.start, story }
     }
 }

@@ -1,10 +1,14 @@
 //! Small histories. Times are nanoseconds, `max_staleness` is 100, and key 1 starts in branch 0.
 
+mod moments;
+
 use std::time::Duration;
 
 use super::Kind::{self, *};
 use crate::torture::bank::{Account, GONE, OPENING};
-use crate::torture::history::{Effect, Event, Intent, Log, Outcome, Read, Scope, Time};
+use crate::torture::history::{
+    Effect, Event, Intent, Log, Origin, Outcome, Promise, Read, Scope, Time,
+};
 
 const FIRST: Account = Account::new(1, 0, OPENING);
 const SECOND: Account = Account { branch: 1, stamp: 20, previous: OPENING, version: 1, ..FIRST };
@@ -26,7 +30,8 @@ fn check<const N: usize>(trail: &[Account], processes: [Vec<Vec<Event>>; N], exp
 }
 
 fn read(scope: Scope, start: Time, end: Time, rows: &[Account]) -> Vec<Event> {
-    vec![Event::Read(Read { call: "read".into(), scope, start, end, rows: rows.into() })]
+    let (call, origin, promise) = ("read".into(), Origin::Accounts, Promise::RowByRow);
+    vec![Event::Read(Read { call, scope, origin, promise, start, end, rows: rows.into() })]
 }
 
 fn get(at: Time, row: Option<Account>) -> Vec<Event> {

@@ -3,25 +3,45 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use daytank::{ErrorKind, TableCache, TableStats};
+use daytank::TableStats;
+use fastrand::Rng;
 
 use super::Worker;
-use super::setup::{self, QUERY_BYTES, Source};
+use super::setup::{self, QUERY_BYTES, Source, Tables};
+use super::subscriber::Subscriber;
+use super::table::Table;
+use super::views::Views;
 use crate::torture::bank::{Account, BRANCHES, KEYS};
-use crate::torture::history::{Event, now};
+use crate::torture::history::{Event, Origin, now};
 use crate::torture::persist;
 use crate::torture::plan::Limit;
+use crate::torture::replica::Replica;
 
 pub(super) struct Cache<'w> {
     pub(super) worker: &'w Worker,
-    pub(super) table: TableCache<Account>,
+    pub(super) accounts: Table<'w, Account>,
+    pub(super) replicas: Table<'w, Replica>,
     pub(super) source: Source,
+    /// `None` unless the tables can be in a view.
+    pub(super) views: Option<Views<'w>>,
 }
 
 impl<'w> Cache<'w> {
     pub(super) fn open(worker: &'w Worker) -> Result<Self> {
-        let (table, source) = setup::open(&worker.plan)?;
-        Ok(Self { worker, table, source })
+        let (tables, source) = setup::open(&worker.plan)?;
+        let views = || Views::new(worker, &source, tables.clone());
+        let views = worker.plan.holds_whole_tables().then(views).transpose()?;
+        let Tables { accounts, replicas } = tables;
+        let accounts = Table::new(worker, accounts, Origin::Accounts);
+        let replicas = Table::new(worker, replicas, Origin::Replicas);
+        Ok(Self { worker, accounts, replicas, source, views })
+    }
+
+    /// Follows the tables' changes until the worker is calm, if they can be in a view.
+    pub(super) fn subscribe(&self, rng: Rng) {
+        if let Some(views) = &self.views {
+            Subscriber::new(self.worker, &self.source, views.tables()).run(rng);
+        }
     }
 
     /// Where a server listens.
@@ -32,12 +52,12 @@ impl<'w> Cache<'w> {
 
     /// Records the table's counts, and how much each bounded cache holds.
     pub(super) fn measure(&self) {
-        let TableStats { hits, rows_restored: restored, .. } = self.table.stats();
+        let TableStats { hits, rows_restored: restored, .. } = self.accounts.cache().stats();
         self.worker.recorder.record(Event::Counts { hits, restored });
         match self.worker.plan.settings().limit {
-            Some(Limit::Entries(limit)) => self.weigh(&|| self.table.stats(), 1, limit),
+            Some(Limit::Entries(limit)) => self.weigh(&|| self.accounts.cache().stats(), 1, limit),
             Some(Limit::Bytes(limit)) => {
-                self.weigh(&|| self.table.stats(), size_of::<Account>(), limit)
+                self.weigh(&|| self.accounts.cache().stats(), size_of::<Account>(), limit)
             }
             None => {}
         }
@@ -49,16 +69,19 @@ impl<'w> Cache<'w> {
     /// Reads everything in every way. No `sync` comes first, so the cache must converge unaided.
     pub(super) fn audit(&self) -> Result<()> {
         std::thread::sleep(self.worker.plan.settings().max_staleness);
-        persist(|| Ok(self.get_many((0..KEYS).collect())?))?;
+        persist(|| Ok(self.accounts.get_many((0..KEYS).collect())?))?;
         for branch in 0..BRANCHES {
             persist(|| Ok(self.get_by(branch)?))?;
             persist(|| Ok(self.query(branch)?))?;
         }
-        persist(|| Ok(self.get_all()?))?;
-        let verification = persist(|| Ok(self.table.verify()?))?;
-        if let keys @ [_, ..] = verification.differing() {
-            self.worker.recorder.alarm(format!("verify finds the keys {keys:?} wrong"));
+        persist(|| Ok(self.accounts.get_all().and(self.replicas.get_all())?))?;
+        if self.accounts.needs_reload() {
+            persist(|| Ok(self.accounts.reload()?))?;
         }
+        if let Some(views) = &self.views {
+            persist(|| Ok(views.audit(&self.source)?))?;
+        }
+        persist(|| Ok(self.accounts.verify().and(self.replicas.verify())?))?;
         persist(|| {
             let health = match &self.source {
                 Source::Database { daytank, .. } => daytank.health(),
@@ -69,14 +92,6 @@ impl<'w> Cache<'w> {
         })?;
         self.measure();
         Ok(())
-    }
-
-    /// Raises an alarm for an error that no fault explains.
-    pub(super) fn examine(&self, call: &str, error: &daytank::Error) {
-        use ErrorKind::*;
-        if matches!(error.kind(), InvalidArgument | Encoding | DuplicateKey | Panicked) {
-            self.worker.recorder.alarm(format!("{call} failed with {error:?}"));
-        }
     }
 
     /// The rows are counted too, in case the cache's own accounts are wrong. The tries are counted

@@ -1,7 +1,5 @@
 //! Every way of reading through a cache, each recorded with its answer.
 
-use std::sync::Arc;
-
 use daytank::Result;
 use fastrand::Rng;
 
@@ -9,68 +7,55 @@ use super::cache::Cache;
 use super::setup::{BY_BRANCH, Source};
 use super::{some_key, some_keys};
 use crate::torture::bank::{Account, BRANCHES};
-use crate::torture::history::{Event, Read, Scope, now};
+use crate::torture::history::{Event, Origin, Promise, Read, Scope, now};
+use crate::torture::replica::Replica;
 
 impl Cache<'_> {
     pub(super) fn read_something(&self, rng: &mut Rng) {
+        let (accounts, replicas, branch) = (&self.accounts, &self.replicas, rng.i64(0..BRANCHES));
         // Each call records its own failure.
-        let _ = match rng.u16(..500) {
-            0 => self.attempt("reload", self.table.reload()),
-            1 => {
-                self.table.clear();
+        let _ = match rng.u16(..700) {
+            0 => accounts.reload(),
+            1 => replicas.reload(),
+            2 if self.worker.plan.may_clear() => {
+                accounts.clear();
                 Ok(())
             }
-            2..10 => {
-                self.table.invalidate(&some_key(rng));
+            3..10 => {
+                accounts.cache().invalidate(&some_key(rng));
                 Ok(())
             }
-            10..15 => self.iterate(),
-            15..35 => self.get_all(),
-            35..65 => self.sync(),
-            65..95 => self.query(rng.i64(0..BRANCHES)),
-            95..155 => self.get_by(rng.i64(0..BRANCHES)),
-            155..215 => self.get_many(some_keys(rng, 6)).map(drop),
-            _ => self.get(some_key(rng)).map(drop),
+            10..15 => accounts.iterate(),
+            15..45 => accounts.get_all(),
+            45..75 => self.sync(),
+            75..115 => self.query(branch),
+            115..175 => self.get_by(branch),
+            175..235 => accounts.get_many(some_keys(rng, 6)).map(drop),
+            235..245 => replicas.get_all(),
+            245..255 => replicas.get_by(branch, |it| it.get_by(Replica::BY_BRANCH, branch)),
+            255..265 => replicas.get_many(some_keys(rng, 6)).map(drop),
+            265..285 => replicas.get(some_key(rng)).map(drop),
+            285..300 if accounts.needs_reload() => accounts.reload(),
+            300..480 if let Some(views) = &self.views => views.read_something(&self.source, rng),
+            _ => accounts.get(some_key(rng)).map(drop),
         };
-    }
-
-    pub(super) fn get(&self, key: i64) -> Result<Option<Account>> {
-        let get = || Ok(copies(&self.table.get(&key)?));
-        Ok(self.read("get", Scope::Keys(vec![key]), get)?.pop())
-    }
-
-    pub(super) fn get_many(&self, keys: Vec<i64>) -> Result<Vec<Account>> {
-        self.read("get_many", Scope::Keys(keys.clone()), || {
-            let rows = self.table.get_many(&keys)?;
-            let answers = |(key, row): (&i64, &Option<Arc<Account>>)| {
-                row.as_ref().is_none_or(|row| row.id == *key)
-            };
-            if rows.len() != keys.len() || !keys.iter().zip(&rows).all(answers) {
-                self.worker.recorder.alarm(format!("get_many of {keys:?} gave {rows:?}"));
-            }
-            Ok(copies(rows.iter().flatten()))
-        })
     }
 
     pub(super) fn get_by(&self, branch: i64) -> Result<()> {
-        let get = || Ok(copies(self.table.get_by(Account::BY_BRANCH, branch)?.iter()));
-        self.read("get_by", Scope::Branch(branch), get).map(drop)
-    }
-
-    pub(super) fn get_all(&self) -> Result<()> {
-        self.read("get_all", Scope::All, || Ok(copies(self.table.get_all()?.iter()))).map(drop)
+        self.accounts.get_by(branch, |table| table.get_by(Account::BY_BRANCH, branch))
     }
 
     pub(super) fn query(&self, branch: i64) -> Result<()> {
-        let load = || match &self.source {
-            Source::Database { queries, .. } => Ok((queries.by_branch)(branch)?.to_vec()),
+        let start = now();
+        let outcome = match &self.source {
+            Source::Database { queries, .. } => (queries.by_branch)(branch).map(|it| it.to_vec()),
             Source::Servers(client) => client.query(BY_BRANCH, branch),
         };
-        self.read("query", Scope::Branch(branch), load).map(drop)
-    }
-
-    fn iterate(&self) -> Result<()> {
-        self.read("iter", Scope::All, || self.table.iter().map(|row| Ok(*row?)).collect()).map(drop)
+        let rows = self.worker.attempt("query", outcome)?;
+        let (call, scope) = ("query".into(), Scope::Branch(branch));
+        let (origin, promise) = (Origin::Accounts, Promise::OneMoment);
+        self.worker.saw(Read { call, scope, origin, promise, start, end: now(), rows });
+        Ok(())
     }
 
     fn sync(&self) -> Result<()> {
@@ -79,33 +64,8 @@ impl Cache<'_> {
             Source::Database { daytank, .. } => daytank.sync(),
             Source::Servers(client) => client.sync(),
         };
-        self.attempt("sync", outcome)?;
+        self.worker.attempt("sync", outcome)?;
         self.worker.recorder.record(Event::Synced { start, end: now() });
         Ok(())
     }
-
-    fn read(
-        &self,
-        call: &str,
-        scope: Scope,
-        run: impl FnOnce() -> Result<Vec<Account>>,
-    ) -> Result<Vec<Account>> {
-        let start = now();
-        let rows = self.attempt(call, run())?;
-        let read = Read { end: now(), call: call.into(), scope, start, rows: rows.clone() };
-        self.worker.recorder.record(Event::Read(read));
-        Ok(rows)
-    }
-
-    fn attempt<T>(&self, call: &str, outcome: Result<T>) -> Result<T> {
-        outcome.inspect_err(|error| {
-            self.examine(call, error);
-            let (call, error) = (call.into(), format!("{error:?}"));
-            self.worker.recorder.record(Event::Failed { at: now(), call, error });
-        })
-    }
-}
-
-pub(super) fn copies<'a>(rows: impl IntoIterator<Item = &'a Arc<Account>>) -> Vec<Account> {
-    rows.into_iter().map(|row| **row).collect()
 }

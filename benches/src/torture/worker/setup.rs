@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use daytank::{Access, Client, ClientBuilder, Daytank, PoolConnection, QueryCache};
+use daytank::{Access, Cached, Client, ClientBuilder, Daytank, PoolConnection, QueryCache};
 use daytank::{RunningServer, TableBuilder, TableCache, TableStats};
 use diesel::prelude::*;
 
@@ -12,6 +12,7 @@ use super::writes::restamp;
 use crate::connection::{AnyConnection, with_diesel};
 use crate::torture::bank::{Account, accounts};
 use crate::torture::plan::{Limit, Plan, Role, Settings};
+use crate::torture::replica::Replica;
 
 /// The query and the operation that servers offer.
 pub(super) const BY_BRANCH: &str = "by_branch";
@@ -20,6 +21,12 @@ pub(super) const RESTAMP: &str = "restamp";
 /// Shorter than the longest faults, so that calls both wait them out and give up.
 const TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) const QUERY_BYTES: u64 = 8 << 10;
+
+#[derive(Clone)]
+pub(super) struct Tables {
+    pub(super) accounts: TableCache<Account>,
+    pub(super) replicas: TableCache<Replica>,
+}
 
 pub(super) enum Source {
     Database { daytank: Daytank, queries: Queries, server: Option<RunningServer> },
@@ -32,12 +39,12 @@ pub(super) struct Queries {
     pub(super) stats: Box<dyn Fn() -> TableStats + Send + Sync>,
 }
 
-pub(super) fn open(plan: &Plan) -> Result<(TableCache<Account>, Source)> {
+pub(super) fn open(plan: &Plan) -> Result<(Tables, Source)> {
     let open = if plan.role == Role::Client { open_client } else { open_database };
     open(plan, plan.settings())
 }
 
-fn open_client(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>, Source)> {
+fn open_client(plan: &Plan, settings: Settings) -> Result<(Tables, Source)> {
     let builder = plan.urls.iter().fold(Client::builder(), ClientBuilder::server);
     let client = builder
         .token(&plan.token)
@@ -45,10 +52,11 @@ fn open_client(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>, 
         .max_staleness(settings.max_staleness)
         .snapshot_file(&plan.snapshot_file)
         .build()?;
-    Ok((build(client.table(), settings)?, Source::Servers(client)))
+    let (accounts, replicas) = (build(client.table(), settings)?, build(client.table(), settings)?);
+    Ok((Tables { accounts, replicas }, Source::Servers(client)))
 }
 
-fn open_database(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>, Source)> {
+fn open_database(plan: &Plan, settings: Settings) -> Result<(Tables, Source)> {
     let daytank = Daytank::builder()
         .url(&plan.urls[0])
         .pool_size(4)
@@ -57,7 +65,8 @@ fn open_database(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>
         .poll_interval(Duration::from_millis(50))
         .snapshot_file(&plan.snapshot_file)
         .open()?;
-    let table = build(daytank.table().max_staleness(settings.max_staleness), settings)?;
+    let accounts = build(daytank.table().max_staleness(settings.max_staleness), settings)?;
+    let replicas = build(daytank.table().max_staleness(settings.max_staleness), settings)?;
     let queries = with_diesel!(AnyConnection::open(&plan.urls[0])?, |connection| {
         let cache = query_cache(&connection, &daytank, settings)?;
         let measured = cache.clone();
@@ -68,20 +77,21 @@ fn open_database(plan: &Plan, settings: Settings) -> Result<(TableCache<Account>
         }
     });
     let serve = || {
-        let (by_branch, served) = (queries.by_branch.clone(), table.clone());
+        let (by_branch, served) = (queries.by_branch.clone(), accounts.clone());
         let server = daytank
             .server()
-            .table(&table)
+            .table(&accounts)
+            .table(&replicas)
             .query(BY_BRANCH, move |branch| by_branch(branch))
             .operation(RESTAMP, move |transaction, order| restamp(transaction, &served, order))
             .token(&plan.token, Access::ReadWrite);
         server.build()?.listen("127.0.0.1:0")
     };
     let server = (plan.role == Role::Server).then(serve).transpose()?;
-    Ok((table, Source::Database { daytank, queries, server }))
+    Ok((Tables { accounts, replicas }, Source::Database { daytank, queries, server }))
 }
 
-fn build(builder: TableBuilder<Account>, settings: Settings) -> Result<TableCache<Account>> {
+fn build<R: Cached>(builder: TableBuilder<R>, settings: Settings) -> Result<TableCache<R>> {
     let builder = builder.loading(settings.loading).chunk_rows(16);
     let builder = match settings.limit {
         Some(Limit::Entries(rows)) => builder.max_entries(rows),

@@ -4,8 +4,8 @@ use daytank::{Batch, Error, ErrorKind, Result, TableCache, Transaction};
 use fastrand::Rng;
 
 use super::cache::Cache;
-use super::reads::copies;
 use super::setup::{RESTAMP, Source};
+use super::table::copies;
 use super::{some_key, some_keys, some_move};
 use crate::torture::bank::{Account, BRANCHES, belongs_to_sql};
 use crate::torture::history::{Effect, Outcome};
@@ -16,16 +16,17 @@ impl Cache<'_> {
             0 => self.write_several(some_keys(rng, 3), rng),
             _ => self.write_one(some_key(rng), rng).map(|key| vec![key]),
         };
-        let _ = keys.and_then(|keys| self.get_many(keys));
+        let _ = keys.and_then(|keys| self.accounts.get_many(keys));
     }
 
     fn write_one(&self, key: i64, rng: &mut Rng) -> Result<i64> {
-        let (table, branch, store) = (&self.table, some_move(rng), Effect::Store(vec![key]));
+        let (table, branch, store) =
+            (self.accounts.cache(), some_move(rng), Effect::Store(vec![key]));
         let edited = |mut row: Account, stamp| {
             row.restamp(stamp, branch);
             row
         };
-        match (self.get(key)?, rng.u8(..8), belongs_to_sql(key)) {
+        match (self.accounts.get(key)?, rng.u8(..8), belongs_to_sql(key)) {
             (None, _, false) => self.write("insert", store, |stamp| {
                 Ok(vec![*table.insert(&Account::new(key, rng.i64(0..BRANCHES), stamp))?])
             }),
@@ -50,17 +51,18 @@ impl Cache<'_> {
     }
 
     fn write_several(&self, keys: Vec<i64>, rng: &mut Rng) -> Result<Vec<i64>> {
-        let (mut rows, branch) = (self.get_many(keys.clone())?, some_move(rng));
+        let (mut rows, branch) = (self.accounts.get_many(keys.clone())?, some_move(rng));
         let present: Vec<_> = rows.iter().map(|row| row.id).collect();
         let store = Effect::Store(present.clone());
         match (rng.u8(..4), &self.source) {
             _ if present.is_empty() => {}
             (0, _) => self.write("save_many", store, |stamp| {
                 rows.iter_mut().for_each(|row| row.restamp(stamp, branch));
-                Ok(copies(&self.table.save_many(&rows)?))
+                Ok(copies(&self.accounts.cache().save_many(&rows)?))
             }),
             (1, _) => self.write("update_many", Effect::StoreExisting(keys.clone()), |stamp| {
-                let rows = self.table.update_many(&keys, |row| row.restamp(stamp, branch))?;
+                let rows =
+                    self.accounts.cache().update_many(&keys, |row| row.restamp(stamp, branch))?;
                 if rows.is_empty() {
                     Err(declined("there are no such rows"))
                 } else {
@@ -70,16 +72,17 @@ impl Cache<'_> {
             (2, Source::Servers(client)) => self.write("batch", store, |stamp| {
                 let add = |batch: Batch, row: &mut Account| {
                     row.restamp(stamp, branch);
-                    batch.save(&self.table, row)
+                    batch.save(self.accounts.cache(), row)
                 };
-                Ok(copies(rows.iter_mut().fold(client.batch(), add).commit()?.stored()))
+                Ok(copies::<Account>(rows.iter_mut().fold(client.batch(), add).commit()?.stored()))
             }),
             (_, Source::Servers(client)) => self.write("operation", store, |stamp| {
                 client.operation(RESTAMP, (&present, stamp, branch))
             }),
             (_, Source::Database { daytank, .. }) => self.write("transaction", store, |stamp| {
                 daytank.transaction(|transaction| {
-                    let rows = restamp(transaction, &self.table, (present, stamp, branch))?;
+                    let rows =
+                        restamp(transaction, self.accounts.cache(), (present, stamp, branch))?;
                     self.worker.linger(stamp, rng).then_some(rows).ok_or(declined("rolled back"))
                 })
             }),
@@ -90,7 +93,7 @@ impl Cache<'_> {
     /// Every error but `UnknownOutcome` is taken as a promise that nothing changed.
     fn write(&self, call: &str, effect: Effect, run: impl FnOnce(i64) -> Result<Vec<Account>>) {
         self.worker.write(call, effect, |stamp| {
-            match run(stamp).inspect_err(|error| self.examine(call, error)) {
+            match run(stamp).inspect_err(|error| self.worker.examine(call, error)) {
                 Ok(rows) => Outcome::Committed(rows),
                 Err(error) if error.kind() == ErrorKind::UnknownOutcome => {
                     Outcome::Unknown(error.chain())

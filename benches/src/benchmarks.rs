@@ -3,6 +3,7 @@
 //! A benchmark is one module with a clap `Args` and a `run` that returns a [`report::Report`], and
 //! one variant of [`Benchmark`]. One that needs another cache is behind the `peers` feature.
 
+mod busy;
 #[cfg(feature = "peers")]
 pub(crate) mod coherence;
 pub(crate) mod growth;
@@ -34,6 +35,8 @@ pub enum Benchmark {
     /// Staleness and database reads under outside writes, against moka with a time to live.
     #[cfg(feature = "peers")]
     Coherence(coherence::Args),
+    /// Views, ranges and derived values, while another process makes transfers.
+    Busy(busy::Args),
     /// The object cache with ten times its memory budget, against a plain LRU and foyer.
     Objects(objects::Args),
     /// A client's reads and writes, with its near cache and without.
@@ -72,6 +75,7 @@ impl Benchmark {
             #[cfg(feature = "remote")]
             Benchmark::Remote(args) => remote::run(&args, options),
             Benchmark::Restart(recipe) => restart::run(recipe, options),
+            Benchmark::Busy(args) => busy::run(&args, options),
             Benchmark::Objects(args) => objects::run(&args, options),
             #[cfg(feature = "peers")]
             Benchmark::Traces(args) => traces::run(&args, options),

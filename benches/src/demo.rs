@@ -1,5 +1,7 @@
-//! `cargo xtask demo`: one table under each loading strategy, and after a warm restart.
+//! `cargo xtask demo`: one table under each loading strategy, after a warm restart, and under another
+//! process's transfers.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -9,11 +11,12 @@ use daytank_testkit::Backend;
 use crate::benchmarks::restart::shut_down_and_change;
 use crate::data::{self, POSITIONS, PlainLoad, Position, Recipe, digest};
 use crate::report::rounded;
+use crate::transfers;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Rows in the table.
-    #[arg(long, default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 200_000, value_parser = clap::value_parser!(u32).range(2..))]
     rows: u32,
 }
 
@@ -43,6 +46,42 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     print_line("warm restart", tour(restart, &PlainLoad::run(database.url())?)?);
     println!("\nThe warm restart began from a snapshot, with {changed} rows changed since.");
     println!("Every answer was equal to plain Diesel's.");
+    sum_under_transfers(database.url(), args.rows)
+}
+
+/// Sums the table through one view after another, while another process moves amounts within it.
+fn sum_under_transfers(url: &str, rows: u32) -> Result<()> {
+    let cache = Daytank::sqlite(url)?;
+    let table = cache.table::<Position>().loading(Loading::Full).watch().build()?;
+    let sums = || -> Result<_> {
+        let view = cache.view()?;
+        let add =
+            |(total, versions), row: &Arc<Position>| (total + row.amount, versions + row.version);
+        Ok(view.table(&table)?.iter().fold((0_i64, 0_i64), add))
+    };
+    let (true_total, first_versions) = sums()?;
+    println!("\nAnother process now makes transfers between random rows, with plain SQL.");
+    println!("Each sum is over a fresh view of the whole table:\n");
+    println!("{:>8} {:>10} {:>16} {:>18}", "after", "sums", "transfers seen", "total");
+    let watch = || {
+        let (start, mut count) = (Instant::now(), 0);
+        for line in 1..=5 {
+            loop {
+                let (total, versions) = sums()?;
+                ensure!(total == true_total, "a view showed the total {total}, not {true_total}");
+                count += 1;
+                if start.elapsed() >= Duration::from_millis(300) * line {
+                    // A transfer raises the version of two rows.
+                    let (time, seen) = (shown(start.elapsed()), (versions - first_versions) / 2);
+                    println!("{time:>8} {count:>10} {seen:>16} {total:>18}");
+                    break;
+                }
+            }
+        }
+        Ok(())
+    };
+    transfers::during(url, POSITIONS.name, rows, watch)?;
+    println!("\nThe total never moved.");
     Ok(())
 }
 

@@ -20,7 +20,9 @@ mod torture;
 
 use anyhow::Result;
 pub use benchmarks::{Benchmark, Options};
-pub use support::{accounts, child, connection, data, progress, report, results, rounds, zipf};
+pub use support::{
+    accounts, child, connection, data, progress, report, results, rounds, transfers, zipf,
+};
 
 /// The command line.
 #[derive(Debug, clap::Parser)]
@@ -37,7 +39,8 @@ pub enum Command {
     },
     /// Fill four wide tables with seeded rows, or remove those rows.
     GenData(gen_data::Args),
-    /// Generate a SQLite table, and show how each loading strategy starts and reads.
+    /// Generate a SQLite table, show how each loading strategy starts and reads, and sum it
+    /// while another process makes transfers.
     Demo(demo::Args),
     /// Compare the loading strategies and a plain Diesel load, and write a report.
     Experiment(experiment::Args),
@@ -65,6 +68,9 @@ pub enum Command {
     #[cfg(feature = "peers")]
     #[command(hide = true)]
     PacedWriter(benchmarks::coherence::writer::PacedArgs),
+    /// The writer of `bench busy` and of the demo.
+    #[command(hide = true)]
+    Transfers(transfers::Args),
     /// Read and write from many processes under faults, and check the history against the promises.
     #[cfg(all(unix, feature = "remote"))]
     Torture(torture::Args),
@@ -91,6 +97,7 @@ impl Command {
             #[cfg(feature = "remote")]
             Command::ScenarioClient => scenario::client::run(),
             Command::LoadSide(args) => args.run(),
+            Command::Transfers(args) => args.run(),
             #[cfg(feature = "peers")]
             Command::PacedWriter(args) => args.run(),
             #[cfg(all(unix, feature = "remote"))]

@@ -8,4 +8,5 @@ pub mod progress;
 pub mod report;
 pub mod results;
 pub mod rounds;
+pub mod transfers;
 pub mod zipf;

@@ -29,8 +29,18 @@ pub fn answer(value: &impl Serialize) -> Result<()> {
 /// The most memory that this process has had resident, in bytes.
 pub fn peak_rss() -> Result<u64> {
     // `getrusage` would be portable, but its peak starts at the parent's.
+    memory_figure("VmHWM:")
+}
+
+/// The memory that this process has resident now, in bytes.
+pub fn rss() -> Result<u64> {
+    memory_figure("VmRSS:")
+}
+
+fn memory_figure(label: &str) -> Result<u64> {
     let status = std::fs::read_to_string("/proc/self/status")
-        .context("peak memory is read from /proc/self/status, which only Linux has")?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-    Ok(peak.context("/proc/self/status has no VmHWM line")?.trim().parse::<u64>()? * 1024)
+        .context("memory is read from /proc/self/status, which only Linux has")?;
+    let figure = status.lines().find_map(|line| line.strip_prefix(label)?.strip_suffix("kB"));
+    let figure = figure.with_context(|| format!("/proc/self/status has no {label} line"))?;
+    Ok(figure.trim().parse::<u64>()? * 1024)
 }

@@ -68,15 +68,30 @@ fn coherence() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn busy() {
+    for backend in backends() {
+        let found =
+            figures(&format!("busy --rows 500 --accounts 20 --millis 40 --backend {backend}"));
+        assert_eq!([found["torn_reads"], found["reader_statements"]], [0.0; 2], "on {backend}");
+        let ratios = Vec::from_iter(found.iter().filter(|it| *it.1 > 0.0).map(|it| it.0));
+        let names =
+            ["derived_vs_sql", "get_by_retained", "get_retained", "range_vs_sql", "scan_vs_slice"];
+        assert_eq!(ratios, names);
+    }
+}
+
+#[test]
 #[cfg(feature = "remote")]
 fn remote() {
     check("remote --reads 50", ["near_read_speedup", "write_ratio"]);
 }
 
 #[test]
-fn the_demo_shows_every_strategy() {
+fn the_demo_shows_every_strategy_and_a_total_that_never_moves() {
     let output = crate::run(&["demo", "--rows", "2000"]).unwrap();
     for strategy in ["Background", "Full", "KeysFirst", "Lazy", "Off", "warm restart"] {
         assert!(output.lines().any(|line| line.starts_with(strategy)), "{output}");
     }
+    assert!(output.ends_with("The total never moved.\n"), "{output}");
 }

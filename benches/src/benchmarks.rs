@@ -11,6 +11,7 @@ pub(crate) mod growth;
 mod hits;
 pub(crate) mod load;
 mod objects;
+pub(crate) mod queries;
 #[cfg(feature = "remote")]
 pub(crate) mod remote;
 pub(crate) mod restart;
@@ -39,6 +40,8 @@ pub enum Benchmark {
     Busy(busy::Args),
     /// The object cache with ten times its memory budget, against a plain LRU and foyer.
     Objects(objects::Args),
+    /// Cached queries under outside writes, and their misses, against plain Diesel.
+    Queries(queries::Args),
     /// A client's reads and writes, with its near cache and without.
     #[cfg(feature = "remote")]
     Remote(remote::Args),
@@ -74,6 +77,7 @@ impl Benchmark {
             Benchmark::Coherence(args) => coherence::run(&args, options),
             #[cfg(feature = "remote")]
             Benchmark::Remote(args) => remote::run(&args, options),
+            Benchmark::Queries(args) => queries::run(&args, options),
             Benchmark::Restart(recipe) => restart::run(recipe, options),
             Benchmark::Busy(args) => busy::run(&args, options),
             Benchmark::Objects(args) => objects::run(&args, options),

@@ -64,6 +64,9 @@ pub enum Command {
     /// One side of `bench load` or `bench restart`.
     #[command(hide = true)]
     LoadSide(benchmarks::load::SideArgs),
+    /// The writer of `bench queries`.
+    #[command(hide = true)]
+    QueriesWriter(benchmarks::queries::bank::WriterArgs),
     /// The writer of `bench coherence`.
     #[cfg(feature = "peers")]
     #[command(hide = true)]
@@ -98,6 +101,7 @@ impl Command {
             Command::ScenarioClient => scenario::client::run(),
             Command::LoadSide(args) => args.run(),
             Command::Transfers(args) => args.run(),
+            Command::QueriesWriter(args) => args.run(),
             #[cfg(feature = "peers")]
             Command::PacedWriter(args) => args.run(),
             #[cfg(all(unix, feature = "remote"))]

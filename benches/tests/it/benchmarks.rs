@@ -82,6 +82,14 @@ fn busy() {
 }
 
 #[test]
+fn queries() {
+    check(
+        "queries --owners 20 --held 200 --turn 50ms",
+        ["busy_speedup", "join_speedup", "miss_throughput"],
+    );
+}
+
+#[test]
 #[cfg(feature = "remote")]
 fn remote() {
     check("remote --reads 50", ["near_read_speedup", "write_ratio"]);

@@ -9,11 +9,13 @@ mod dialect;
 mod feed;
 mod install;
 mod topic;
+mod values;
 
 pub use dialect::TriggerSql;
 pub(crate) use dialect::{CHANGES, DEFAULT_RETENTION_MS, LOG, PRUNE_BATCH, VALUE_CHARS};
 pub(crate) use dialect::{Condition, LogDialect, Plan, TriggerDialect};
 pub(crate) use feed::{ChangeLog, without_log};
-pub(crate) use install::{install, plan_on, set_retention};
+pub(crate) use install::{install, plan_by, plan_on, set_retention};
 pub(crate) use topic::Topic;
 pub(crate) use topic::{TRIGGER_PREFIX, blind, blind_topic, marked, marker};
+pub(crate) use values::{Logged, MOST_VALUES, ValueDialect, value_feed};

@@ -14,7 +14,7 @@ mod watchdog;
 pub(crate) use driver::{Baseline, Driver};
 pub(crate) use frozen::FrozenRead;
 pub(crate) use link::Link;
-pub(crate) use session::{Session, in_transaction};
+pub(crate) use session::in_transaction;
 pub use settings::ConnectionSettings;
 pub(crate) use transaction::{Transaction, change_schema};
 pub(crate) use watchdog::Watchdog;

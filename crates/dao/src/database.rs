@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{
-    ChangeFeed, Error, ErrorKind, ObjectStore, Receipts, Result, SourceTransaction,
+    ChangeFeed, Error, ErrorKind, ObjectStore, Receipts, Result, SourceTransaction, ValueFeed,
 };
 use diesel::connection::AnsiTransactionManager;
 use diesel::r2d2::{ConnectionManager, Pool, R2D2Connection};
@@ -174,6 +174,12 @@ impl Database {
         Ok(Triggers { database: self.clone(), plan })
     }
 
+    /// [`Database::triggers_on`], logging the values of its primary key and of these columns.
+    pub fn triggers_by(&self, name: &str, columns: &[&str]) -> Result<Triggers> {
+        let plan = on_backend!(self, links => change_log::plan_by(&links.main, name, columns))?;
+        Ok(Triggers { database: self.clone(), plan })
+    }
+
     /// The SQL that starts and stops logging the changed keys of a topic from [`Database::table`] or
     /// [`Database::table_topic`]. [`Database::triggers`] logs indexed values too.
     pub fn trigger_sql(&self, topic: &str) -> Result<TriggerSql> {
@@ -212,6 +218,10 @@ impl Database {
     /// Fails unless this database's connections are of the type `C`.
     pub fn check_connection<C: PoolConnection>(&self) -> Result<()> {
         self.link::<C>().map(drop)
+    }
+
+    pub(crate) fn value_feed(&self, table: &str) -> Result<Option<Arc<dyn ValueFeed>>> {
+        on_backend!(self, links => change_log::value_feed(&links.main, links.log.link(), table))
     }
 
     pub(crate) fn link<C: PoolConnection>(&self) -> Result<&Arc<Link<C::Dialect>>> {

@@ -8,6 +8,7 @@ const TIMEOUTS: [&str; 3] =
     ["statement timeout", "max_statement_time exceeded", "Lock wait timeout"];
 
 const READ_ONLY: &str = "the database takes no writes";
+const OUTDATED: &str = "a migration has outdated a prepared statement";
 
 /// The error for a failed statement.
 pub(crate) fn statement_failed(error: DieselError) -> Error {
@@ -21,7 +22,7 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
         }
         // No statement of that connection's can be trusted, so it goes the way of a lost one.
         DieselError::DatabaseError(_, cause) if is_stale_plan(&**cause) => {
-            (ErrorKind::Unavailable, "a migration has outdated a prepared statement")
+            (ErrorKind::Unavailable, OUTDATED)
         }
         DieselError::DatabaseError(kind, cause) if refuses_writes(kind, cause.message()) => {
             (ErrorKind::Persistence, READ_ONLY)
@@ -58,6 +59,11 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
 /// Whether a write failed because its connection leads to a database that is read-only.
 pub(crate) fn is_read_only(error: &Error) -> bool {
     error.to_string().starts_with(READ_ONLY)
+}
+
+/// Whether a statement failed because it was made for an older schema.
+pub(crate) fn is_outdated(error: &Error) -> bool {
+    error.to_string().starts_with(OUTDATED)
 }
 
 fn refuses_writes(kind: &Kind, message: &str) -> bool {

@@ -21,6 +21,7 @@ mod errors;
 #[cfg(feature = "mariadb")]
 mod mariadb;
 mod object_store;
+mod parse;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod query;
@@ -30,6 +31,7 @@ mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 mod table;
+mod value;
 
 pub use change_log::TriggerSql;
 pub use connection::ConnectionSettings;

@@ -1,10 +1,12 @@
 //! MariaDB.
 
+mod binds;
 mod catalog;
 mod connect;
 mod coverage;
 mod definitions;
 mod log;
+mod logged;
 mod names;
 mod position;
 mod query;

@@ -1,5 +1,6 @@
 //! PostgreSQL.
 
+mod binds;
 mod catalog;
 mod coverage;
 mod cursor;
@@ -9,6 +10,7 @@ mod function;
 mod literal;
 mod log;
 mod log_tables;
+mod logged;
 mod query;
 mod triggers;
 mod writes;
@@ -45,6 +47,6 @@ impl Dialect for Pg {
     }
 
     fn sent_values(query: &dyn QueryFragment<Self>) -> QueryResult<String> {
-        query::sent_values(query)
+        binds::sent_values(query)
     }
 }

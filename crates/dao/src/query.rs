@@ -1,20 +1,24 @@
-//! Runs a user's Diesel query, and has the database say which tables it read.
+//! Runs a user's Diesel query, and finds out what its answer depends on.
+//!
+//! The database says which tables a statement reads. Its text says which of their rows can matter.
 
-use std::marker::PhantomData;
-use std::rc::Rc;
+mod detached;
+mod narrowing;
+mod plan;
+mod run;
+mod tables;
 
-use daytank_model::{ErrorKind, Result};
-use diesel::backend::Backend;
-use diesel::query_builder::{AsQuery, AstPass, Query, QueryBuilder, QueryFragment, QueryId};
+use daytank_model::{QuerySource, Result};
+use diesel::RunQueryDsl;
+use diesel::query_builder::{AsQuery, QueryFragment};
 use diesel::query_dsl::LoadQuery;
-use diesel::{QueryResult, RunQueryDsl};
 
-use crate::connection::{Driver, Session};
+use self::detached::Detached;
+use self::run::{Load, Run};
 use crate::database::{Database, PoolConnection};
 use crate::dialect::Dialect;
 use crate::errors::statement_failed;
-use crate::reads::{Inputs, Reads};
-use crate::sql::Words;
+use crate::sql::text_of;
 
 /// A Diesel query that loads rows of type `T` on the connection `C`.
 #[diagnostic::on_unimplemented(
@@ -28,113 +32,49 @@ pub trait CacheableQuery<'q, C, T> {
 
 /// A query in its final form.
 pub trait PreparedQuery<T> {
-    /// Its SQL, and its values exactly as they would be sent.
+    /// Its SQL, a NUL, and its values exactly as they would be sent.
     fn key(&self) -> Result<String>;
 
-    /// Its rows, and the topic of each thing that they depend on.
-    fn run(&self, database: &Database) -> Result<(Vec<T>, Vec<String>)>;
+    /// The means to run it on this database.
+    fn on<'a>(&'a self, database: &'a Database) -> Result<impl QuerySource<T>>
+    where
+        T: Send + 'static;
 }
 
-/// Diesel consumes a query to run it, and this one may have to run twice.
-#[derive(Debug)]
-pub struct Reusable<Q, C> {
-    query: Rc<Q>,
-    may_prepare: bool,
-    connection: PhantomData<C>,
+struct Prepared<Q, C: PoolConnection, T> {
+    query: Q,
+    load: Load<C::Dialect, T>,
 }
 
-impl<'q, Q, C, T> CacheableQuery<'q, C, T> for Q
+impl<Q, C, T> CacheableQuery<'_, C, T> for Q
 where
     C: PoolConnection,
     Q: AsQuery<Query: QueryFragment<C::Dialect>>,
-    Reusable<Q::Query, C>: LoadQuery<'q, C, T>,
+    Detached<Q::SqlType, C::Dialect>: LoadQuery<'static, C, T>,
 {
     fn prepare(self) -> impl PreparedQuery<T> {
-        Reusable::<_, C> {
-            query: Rc::new(self.as_query()),
-            may_prepare: true,
-            connection: PhantomData,
-        }
+        let load = |query, conn: &mut C| Detached::<Q::SqlType, C::Dialect>::new(query).load(conn);
+        Prepared::<_, C, T> { query: self.as_query(), load }
     }
 }
 
-impl<'q, Q, C, T> PreparedQuery<T> for Reusable<Q, C>
-where
-    C: PoolConnection,
-    Q: QueryFragment<C::Dialect>,
-    Self: LoadQuery<'q, C, T>,
-{
+impl<Q: QueryFragment<C::Dialect>, C: PoolConnection, T> PreparedQuery<T> for Prepared<Q, C, T> {
     fn key(&self) -> Result<String> {
-        query_key::<C>(&*self.query)
+        query_key::<C>(&self.query)
     }
 
-    fn run(&self, database: &Database) -> Result<(Vec<T>, Vec<String>)> {
-        let link = database.link::<C>()?;
-        let mut is_retry = false;
-        loop {
-            let mut session = link.begin(false)?;
-            let outcome = self.read(&mut session);
-            if let Err(error) = &outcome {
-                session.note_failure(error, false);
-                session.lend().into_iter().for_each(C::Dialect::recover);
-            }
-            let ended = session.run(|conn| C::Dialect::rollback(conn).map_err(statement_failed));
-            match outcome {
-                Err(error) if error.kind() == ErrorKind::Unavailable && !is_retry => {
-                    is_retry = true
-                }
-                outcome => return outcome.and_then(|found| ended.map(|()| found)),
-            }
-        }
-    }
-}
-
-impl<Q: QueryFragment<C::Dialect>, C: PoolConnection> Reusable<Q, C> {
-    fn read<'q, T>(&self, session: &mut Session<C::Dialect>) -> Result<(Vec<T>, Vec<String>)>
+    fn on<'a>(&'a self, database: &'a Database) -> Result<impl QuerySource<T>>
     where
-        Self: LoadQuery<'q, C, T>,
+        T: Send + 'static,
     {
-        let (query, may_prepare) = (self.query.clone(), session.may_prepare());
-        let (words, mut inputs) = (Words::of(&*query)?, Inputs::default());
-        C::Dialect::before_query(session.lend()?, &*query, &words, &mut inputs)?;
-        let query = Self { query, may_prepare, connection: PhantomData };
-        let rows = query.load(session.lend()?).map_err(statement_failed)?;
-        session
-            .run(move |conn| {
-                C::Dialect::after_query(conn, &mut inputs)?;
-                C::Dialect::find_blind_spots(conn, &words, &mut inputs)?;
-                Ok(inputs.into_topics())
-            })
-            .map(|topics| (rows, topics))
+        Ok(Run { query: &self.query, load: self.load, link: database.link::<C>()?, database })
     }
 }
 
 /// What [`PreparedQuery::key`] will be for this query.
 pub fn query_key<C: PoolConnection>(query: &impl QueryFragment<C::Dialect>) -> Result<String> {
-    let mut sql = <C::Dialect as Backend>::QueryBuilder::default();
-    query.to_sql(&mut sql, &Default::default()).map_err(statement_failed)?;
+    let mut key = text_of(query)?;
+    key.push('\0');
     // The values' own `Debug` could leave something out, and make two queries look alike.
-    let values = C::Dialect::sent_values(query).map_err(statement_failed)?;
-    Ok(format!("{}\0{values}", sql.finish()))
+    Ok(key + &C::Dialect::sent_values(query).map_err(statement_failed)?)
 }
-
-impl<Q: Query, C> Query for Reusable<Q, C> {
-    type SqlType = Q::SqlType;
-}
-
-/// Under the query's own id, Diesel would use a statement that the application has prepared.
-impl<Q, C> QueryId for Reusable<Q, C> {
-    type QueryId = ();
-    const HAS_STATIC_QUERY_ID: bool = false;
-}
-
-impl<Q: QueryFragment<DB>, C, DB: Backend> QueryFragment<DB> for Reusable<Q, C> {
-    fn walk_ast<'b>(&'b self, mut out: AstPass<'_, 'b, DB>) -> QueryResult<()> {
-        if !self.may_prepare {
-            out.unsafe_to_cache_prepared();
-        }
-        (*self.query).walk_ast(out)
-    }
-}
-
-impl<Q, C> RunQueryDsl<C> for Reusable<Q, C> {}

@@ -3,12 +3,34 @@
 use daytank_model::{ANY_TABLE, Result};
 use diesel::query_builder::QueryFragment;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, TableFacts};
 use crate::change_log::blind_topic;
+use crate::connection::Link;
+use crate::dialect::Param;
+use crate::parse::Grammar;
 use crate::sql::Words;
+use crate::value::{Spelling, Value};
 
 /// How a database tells what a query reads.
 pub trait Reads: Catalog {
+    /// How its SQL is parsed.
+    const GRAMMAR: Grammar;
+
+    /// A copy of a query, with its values as they are sent.
+    fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>>;
+
+    /// Reads back what `Dialect::sent_values` wrote.
+    fn read_values(sent: &str) -> Option<Vec<Value>>;
+
+    /// The spelling of each of a table's columns.
+    fn spellings(conn: &mut Self::Connection, table: &TableFacts) -> Result<Vec<Option<Spelling>>>;
+
+    /// A number that differs once this connection's names may stand for other things, where it takes
+    /// no round trip to find.
+    fn schema_mark(_conn: &mut Self::Connection) -> Result<i64> {
+        Ok(0)
+    }
+
     /// Notes the tables that a query is about to read, where the database can tell beforehand.
     fn before_query(
         _conn: &mut Self::Connection,
@@ -38,6 +60,7 @@ pub struct Inputs {
     tables: Vec<String>,
     /// Each finishes a sentence that starts with the query, such as "calls now()".
     blind_spots: Vec<String>,
+    is_indirect: bool,
 }
 
 impl Inputs {
@@ -46,13 +69,28 @@ impl Inputs {
         self.tables.push(identity);
     }
 
+    /// Notes a view, or anything else that reads tables which the query need not name.
+    pub(crate) fn add_indirect(&mut self, identity: String) {
+        self.is_indirect = true;
+        self.add_table(identity);
+    }
+
+    pub(crate) fn is_indirect(&self) -> bool {
+        self.is_indirect
+    }
+
+    /// Whether the answer comes from the tables that the query names, and from nothing else.
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.is_indirect && self.blind_spots.is_empty()
+    }
+
     pub(crate) fn add_blind_spot(&mut self, what_it_does: String) {
         self.blind_spots.push(what_it_does);
     }
 
     /// Notes something that may read any table.
     pub(crate) fn add_opaque(&mut self, what_it_does: String) {
-        self.add_table(ANY_TABLE.to_owned());
+        self.add_indirect(ANY_TABLE.to_owned());
         self.add_blind_spot(what_it_does);
     }
 

@@ -1,5 +1,6 @@
 //! Statements put together at run time, with every value bound.
 
+mod copy;
 mod scalars;
 mod words;
 
@@ -16,6 +17,7 @@ use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
 use diesel::row::{Field, Row};
 use diesel::sql_types::Untyped;
 
+pub(crate) use self::copy::{copy_of, text_of};
 pub(crate) use self::scalars::{FromRow, scalar_at};
 pub(crate) use self::words::Words;
 use crate::dialect::{Dialect, Kind, Param};
@@ -156,6 +158,11 @@ fn check_kinds<'r, DB: Dialect>(
 pub(crate) fn is_in_transaction<DB: Dialect>(conn: &mut DB::Connection) -> bool {
     let status = AnsiTransactionManager::transaction_manager_status_mut(conn);
     status.transaction_depth().is_ok_and(|depth| depth.is_some())
+}
+
+/// Whether this thread's connection may keep a statement prepared.
+pub(crate) fn may_prepare() -> bool {
+    MAY_PREPARE.get()
 }
 
 /// Runs `work`, and unless `may_prepare`, leaves none of its statements prepared.

@@ -1,10 +1,12 @@
 //! SQLite.
 
+mod binds;
 mod catalog;
 mod clashes;
 mod connect;
 mod index_sql;
 mod log;
+mod logged;
 mod query;
 mod schema;
 mod triggers;

@@ -4,6 +4,7 @@ mod caches;
 mod database;
 mod jdbc;
 mod properties;
+mod queries;
 mod setting;
 mod stores;
 mod text;
@@ -16,6 +17,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use daytank_dao::Database;
+use daytank_manager::QuerySettings;
 use daytank_memory_cache::{Adaptive, Budget, Lru};
 use daytank_model::{
     Error, ErrorKind, EvictionPolicy, MemoryStore, MemoryTier, ObjectStore, Printer, Result,
@@ -25,6 +27,7 @@ use parking_lot::Mutex;
 
 use self::caches::{SetConfig, TableConfig};
 use self::database::DatabaseConfig;
+use self::queries::QueryConfig;
 use self::setting::Setting;
 use self::unused::Unused;
 
@@ -44,6 +47,7 @@ pub struct Config {
     printer: Option<Setting>,
     tables: BTreeMap<String, TableConfig>,
     sets: BTreeMap<String, SetConfig>,
+    queries: BTreeMap<String, QueryConfig>,
     budgets: BTreeMap<String, Budget>,
     policies: BTreeMap<String, Arc<dyn Fn() -> Box<dyn EvictionPolicy> + Send + Sync>>,
     tiers: BTreeMap<String, Arc<dyn Fn() -> Box<dyn MemoryTier> + Send + Sync>>,
@@ -52,6 +56,7 @@ pub struct Config {
     warnings: Vec<String>,
     unused_tables: Arc<Unused>,
     unused_sets: Arc<Unused>,
+    unused_queries: Arc<Unused>,
 }
 
 /// A store that is opened when a set first needs it, so that an unused one creates no tables.
@@ -148,8 +153,16 @@ impl Config {
         if let Some(store) = self.stores.get_mut(DATABASE_STORE) {
             store.opened = Arc::default();
         }
-        (self.unused_tables, self.unused_sets) = Default::default();
+        (self.unused_tables, self.unused_sets, self.unused_queries) = Default::default();
         self
+    }
+
+    /// What the file says of the query cache with this name.
+    pub(crate) fn query_settings(&self, name: String) -> Result<QuerySettings> {
+        let (mut settings, section) = (QuerySettings::default(), self.queries.get(&name));
+        self.unused_queries.take(&name, section.is_some());
+        settings.name = name;
+        section.map_or(Ok(()), |section| section.apply(self, &mut settings)).map(|()| settings)
     }
 
     pub(crate) fn printer(&self) -> Result<&dyn Printer> {
@@ -167,6 +180,7 @@ impl Default for Config {
             printer: None,
             tables: BTreeMap::new(),
             sets: BTreeMap::new(),
+            queries: BTreeMap::new(),
             budgets: BTreeMap::new(),
             policies: BTreeMap::new(),
             tiers: BTreeMap::new(),
@@ -175,6 +189,7 @@ impl Default for Config {
             warnings: Vec::new(),
             unused_tables: Arc::default(),
             unused_sets: Arc::default(),
+            unused_queries: Arc::default(),
         };
         config
             .register_policy("lru", Lru::default)

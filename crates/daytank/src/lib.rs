@@ -56,6 +56,7 @@ pub use daytank_dao::sqlite_store;
 pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
 pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
+pub use daytank_manager::{Explanation, TableRead};
 pub use daytank_manager::{
     Change, Changes, Derived, DerivedBuilder, Ordered, Step, TableView, View,
 };

@@ -45,6 +45,25 @@ impl Daytank {
         self.database.triggers_on(table)?.sql()
     }
 
+    /// [`Daytank::install_triggers_on`], so that cached queries which compare the table's primary key
+    /// or one of these columns with a value outlive writes to other rows. A model's triggers do that
+    /// for its key and indexes, and this adds to them.
+    ///
+    #[doc = crate::example::begin!()]
+    /// cache.install_triggers_by("accounts", &["owner"])?;
+    /// let queries = cache.queries::<SqliteConnection>().watch().build()?;
+    /// let of_ann = accounts::table.filter(accounts::owner.eq("ann")).select(accounts::id);
+    /// assert_eq!(queries.explain::<i64>(of_ann)?.tables()[0].columns(), ["owner"]);
+    #[doc = crate::example::end!()]
+    pub fn install_triggers_by(&self, table: &str, columns: &[&str]) -> Result<()> {
+        self.database.triggers_by(table, columns)?.install()
+    }
+
+    /// The SQL behind [`Daytank::install_triggers_by`] and its reverse.
+    pub fn trigger_sql_by(&self, table: &str, columns: &[&str]) -> Result<TriggerSql> {
+        self.database.triggers_by(table, columns)?.sql()
+    }
+
     /// Removes everything that Daytank added to the database: all triggers, the change log, version
     /// floors, receipts, and the objects and snapshots stored there. On PostgreSQL, that is what
     /// lies in the schemas of the search path, with its triggers on any table.

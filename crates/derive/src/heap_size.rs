@@ -1,7 +1,7 @@
 //! Adds up the heap bytes of a struct's fields.
 
 use proc_macro2::TokenStream;
-use quote::{ToTokens, quote};
+use quote::{ToTokens, format_ident, quote};
 use syn::{Data, DeriveInput, Error, Path, Result, Type};
 
 use crate::attributes::{for_each, skip};
@@ -11,25 +11,36 @@ const GUESS: usize = 64;
 
 /// The `HeapSize` derive.
 pub(crate) fn derive(input: &DeriveInput) -> Result<TokenStream> {
-    let (name, Data::Struct(data), true) =
-        (&input.ident, &input.data, input.generics.params.is_empty())
-    else {
-        return Err(Error::new(
-            input.ident.span(),
-            "`HeapSize` derives for a struct without generics",
-        ));
+    let (name, is_generic) = (&input.ident, !input.generics.params.is_empty());
+    // The fields of each form that a value can take, with the path that matches it.
+    let forms = match &input.data {
+        Data::Struct(data) if !is_generic => vec![(quote!(Self), &data.fields)],
+        Data::Enum(data) if !is_generic => {
+            let variants = data.variants.iter().map(|variant| (&variant.ident, &variant.fields));
+            variants.map(|(variant, fields)| (quote!(Self::#variant), fields)).collect()
+        }
+        _ => {
+            let message = "`HeapSize` derives for a struct or an enum without generics";
+            return Err(Error::new(name.span(), message));
+        }
     };
     // The attribute is there for `crate` alone, and no other option may pass unread.
-    let on_fields = data.fields.iter().map(|field| &field.attrs);
+    let on_fields = forms.iter().flat_map(|(_, fields)| *fields).map(|field| &field.attrs);
     for attributes in on_fields.chain([&input.attrs]) {
         for_each(attributes, "daytank", |name, meta| match name {
             "crate" => skip(meta),
             _ => Err(meta.error("`HeapSize` takes only `crate = ..`")),
         })?;
     }
-    let fields = data.fields.members().zip(&data.fields);
-    let total = sum(fields.map(|(member, field)| (member, &field.ty, None)));
-    Ok(quote!(impl __d::HeapSize for #name { fn heap_size(&self) -> usize { #total } }))
+    let arms = forms.iter().map(|(path, fields)| {
+        let members = fields.members();
+        let values: Vec<_> = (0..fields.len()).map(|at| format_ident!("__field{at}")).collect();
+        let sizes = fields.iter().zip(&values).map(|(field, value)| size(&field.ty, value));
+        quote!(#path { #(#members: ref #values),* } => 0usize #(.saturating_add(#sizes))*,)
+    });
+    Ok(
+        quote!(impl __d::HeapSize for #name { fn heap_size(&self) -> usize { match *self { #(#arms)* } } }),
+    )
 }
 
 /// The sum over fields, each with its type and perhaps the user's own function for it.
@@ -38,12 +49,14 @@ pub(crate) fn sum<'a>(
 ) -> TokenStream {
     let sizes = fields.map(|(name, ty, own)| match own {
         Some(own) => quote!(#own(&self.#name)),
-        None => {
-            let measure = measure(ty);
-            quote!(#measure.map_or(#GUESS, |__measure| __measure(&self.#name)))
-        }
+        None => size(ty, quote!(&self.#name)),
     });
     quote!(0usize #(.saturating_add(#sizes))*)
+}
+
+fn size(ty: &Type, reference: impl ToTokens) -> TokenStream {
+    let measure = measure(ty);
+    quote!(#measure.map_or(#GUESS, |__measure| __measure(#reference)))
 }
 
 /// The function that measures a value of this type, as an `Option`.

@@ -42,7 +42,7 @@ pub fn derive_cached(input: TokenStream) -> TokenStream {
     )
 }
 
-/// Estimates the heap bytes of a struct that a cached query loads. `Cached` includes it.
+/// Estimates the heap bytes of a struct or enum that a cached query loads. `Cached` includes it.
 #[proc_macro_derive(HeapSize, attributes(daytank))]
 pub fn derive_heap_size(input: TokenStream) -> TokenStream {
     let input = syn::parse_macro_input!(input as syn::DeriveInput);

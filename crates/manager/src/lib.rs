@@ -18,6 +18,7 @@ pub use manager::{Manager, ManagerSettings};
 pub use objects::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 #[doc(hidden)]
 pub use objects::{HeldObject, ObjectSets, TurnToCompute};
+pub use query::{Explanation, TableRead};
 #[doc(hidden)]
 pub use query::{QueryResults, QuerySettings};
 pub use table::{

@@ -9,6 +9,7 @@ mod encoding;
 mod error;
 mod memory;
 mod objects;
+mod query;
 pub mod row_codec;
 mod stats;
 mod table;
@@ -31,6 +32,8 @@ pub use objects::{
     ObjectChange, ObjectMeta, ObjectStore, ObjectSummary, SetControl, StoreOrder, StoreUsage,
     StoredObject, Tenure, WriteGuard, Written,
 };
+#[doc(hidden)]
+pub use query::{Filter, QueryPlan, QuerySource, Reuse, ValueFeed};
 pub use stats::{
     KeyStats, ObjectStats, Printer, StatementKind, StatementStats, Statistics, TableStats,
 };

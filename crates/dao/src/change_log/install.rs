@@ -95,6 +95,35 @@ pub(crate) fn plan_on<DB: LogDialect>(link: &Link<DB>, name: &str) -> Result<Pla
     })
 }
 
+/// [`plan_on`], with the values of these columns. The primary key is its key, as it would be a
+/// model's, so that the two share their triggers.
+pub(crate) fn plan_by<DB: LogDialect>(
+    link: &Link<DB>,
+    name: &str,
+    columns: &[&str],
+) -> Result<Plan> {
+    const MOST_KEY_COLUMNS: usize = 6;
+    let mut plan = plan_on(link, name)?;
+    let identity = plan.topic.table.clone();
+    let table = link.read(move |conn| TableFacts::read::<DB>(conn, &identity))?;
+    for name in columns {
+        let column = table.column::<DB>(name)?;
+        if column.generated && !column.primary {
+            return Err(schema_error(format!(
+                "the column {name:?} of {} is generated, so its values cannot be logged",
+                table.identity
+            )));
+        }
+        plan.values.push(column.name.clone());
+    }
+    let primary = table.columns.iter().filter(|column| column.primary);
+    let key = Vec::from_iter(primary.map(|column| column.name.clone()));
+    if key.len() <= MOST_KEY_COLUMNS {
+        plan.topic.key = key;
+    }
+    Ok(plan)
+}
+
 pub(crate) fn set_retention<DB: LogDialect>(link: &Link<DB>, retention: Duration) -> Result<()> {
     let millis = retention.as_millis().min(1 << 50) as i64;
     if millis == 0 {

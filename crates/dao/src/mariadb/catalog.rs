@@ -6,6 +6,7 @@ use super::names::Name;
 use crate::catalog::{Catalog, ColumnFacts, TableFacts};
 use crate::dialect::{Dialect, Kind};
 use crate::sql::{Sql, Words};
+use crate::value::Spelling;
 
 /// The one collation under which text compares as it does in Rust.
 const EXACT: &str = "utf8mb4_nopad_bin";
@@ -148,6 +149,30 @@ pub(super) fn kind_of(column: &ColumnFacts) -> Kind {
         "datetime" | "timestamp" => Kind::Timestamp,
         _ => Kind::Other,
     }
+}
+
+/// See [`Reads::spellings`](crate::reads::Reads::spellings).
+pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+    let sql = Sql::new("SELECT column_name FROM information_schema.columns");
+    let exact: Vec<(String,)> = match Name::parse(&table.identity) {
+        Some(name) => name
+            .filter(sql)
+            .text(&format!(" AND collation_name IN ('{EXACT}', 'utf8mb4_bin')"))
+            .load(conn)?,
+        None => Vec::new(),
+    };
+    let spelling = |column: &ColumnFacts| match (base_type(column), kind_of(column)) {
+        _ if column.generated || column.type_name.contains("zerofill") => None,
+        ("year" | "set", _) => None,
+        ("uuid", _) => Some(Spelling::Uuid),
+        (_, Kind::BigInt) => Some(Spelling::Integer),
+        (_, Kind::Date) => Some(Spelling::Date),
+        (_, Kind::Text) => {
+            exact.iter().any(|(name,)| *name == column.name).then_some(Spelling::Text)
+        }
+        _ => None,
+    };
+    Ok(table.columns.iter().map(spelling).collect())
 }
 
 impl Catalog for Mariadb {

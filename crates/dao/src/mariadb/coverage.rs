@@ -3,6 +3,7 @@
 //! A foreign key's cascade fires no trigger, so the tables that one can start from get triggers too.
 //! `TRUNCATE` and partition changes fire none either, but give the table new ids in InnoDB.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::rc::Rc;
 
@@ -12,7 +13,7 @@ use diesel::mariadb::Mariadb;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::catalog::{self, Table};
-use super::definitions::Trigger;
+use super::definitions::{Trigger, logged_key};
 use super::names::Name;
 use crate::catalog::Catalog;
 use crate::change_log::{CHANGES, LOG, TRIGGER_PREFIX, Topic, marked};
@@ -194,6 +195,12 @@ impl Coverage {
         own.into_iter().find_map(|(.., body)| marked("values", body)).unwrap_or_default()
     }
 
+    /// The columns that seem to be logged as the key under `watch`.
+    pub(super) fn key(&self, watch: &str) -> Vec<String> {
+        let own = self.tables[0].triggers.iter().filter(|(name, ..)| name.starts_with(watch));
+        own.into_iter().find_map(|(.., body)| logged_key(body)).unwrap_or_default()
+    }
+
     /// Whether `watch` has the triggers that it needs to log these values, and no others.
     pub(super) fn is_exactly(&self, watch: &str, values: &[String]) -> bool {
         let has = |trigger: &Trigger| {
@@ -219,7 +226,11 @@ impl Coverage {
                 })
             })
         };
-        names.filter_map(|(name, ..)| name.get(..length)).find(is_whole).map(str::to_owned)
+        // Cached queries are served best by the triggers that log the most.
+        let mut watches = Vec::from_iter(names.filter_map(|(name, ..)| name.get(..length)));
+        watches.dedup();
+        watches.sort_by_cached_key(|it| Reverse(self.key(it).len() + self.values(it).len()));
+        watches.into_iter().find(is_whole).map(str::to_owned)
     }
 
     /// Hashes what a cursor takes for granted, so that it differs once any of that has changed.

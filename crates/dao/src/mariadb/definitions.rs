@@ -46,6 +46,12 @@ pub(super) fn decode(at: usize, column: &ColumnFacts) -> String {
     format!("CAST({bytes} AS {target})")
 }
 
+/// The columns that the body of an insert trigger reads its key from.
+pub(super) fn logged_key(body: &str) -> Option<Vec<String>> {
+    let key = body.split_once("SET old_key = NULL, new_key = concat(")?.1.split_once(';')?.0;
+    key.split("NEW.`").skip(1).map(|rest| Some(rest.split_once("`")?.0.to_owned())).collect()
+}
+
 /// Keys are logged in hex, so that no collation has a say in whether two of them differ.
 fn encode(row: &str, columns: &[&ColumnFacts]) -> String {
     let part = |column: &&ColumnFacts| {

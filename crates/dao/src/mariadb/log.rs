@@ -181,6 +181,25 @@ impl LogDialect for Mariadb {
     }
 }
 
+/// Selects what was logged under a name between two cursors, with a NULL among it if the log has lost
+/// part of that span.
+pub(super) fn rows_between(
+    watch: &str,
+    (from, to): (&Cursor, &Cursor),
+    limit: usize,
+) -> Option<Sql<Mariadb>> {
+    let (from, to) = (Place::parse(from)?, Place::parse(to)?);
+    let sql = Sql::new(format!(
+        "SELECT NULL FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM {LOG} WHERE {EPOCH} = {} AND pruned <= {}) \
+         UNION ALL (SELECT row_key FROM {CHANGES} WHERE {} AND watch = ",
+        from.epoch,
+        from.position.floor(),
+        from.position.news(&to.position),
+    ));
+    let is_followed = from.watch == watch && to.watch == watch;
+    is_followed.then(|| sql.bind(watch).text(&format!(" LIMIT {limit})")).unprepared())
+}
+
 /// A table's definition is dated to the second, and a column that is dropped and added again shows in
 /// nothing else. So no cursor is given out until that second is over.
 fn settled_sources(

@@ -9,30 +9,39 @@ use daytank_model::Result;
 use diesel::MariadbConnection as Conn;
 use diesel::mariadb::Mariadb;
 use diesel::query_builder::QueryFragment;
+use sqlparser::tokenizer::Token;
 
-use super::catalog::moving_part;
-use super::names::{Name, Token, tokens};
+use super::binds;
+use super::catalog::{self, moving_part};
+use super::names::{GRAMMAR, Name};
+use crate::catalog::TableFacts;
+use crate::connection::Link;
+use crate::dialect::Param;
+use crate::errors::statement_failed;
+use crate::parse::{Grammar, has_hidden_code, outline, outline_with_escapes};
 use crate::reads::{Inputs, Reads};
-use crate::sql::{Sql, Words};
+use crate::sql::{Sql, Words, copy_of};
+use crate::value::{Spelling, Value};
 
-/// The names in one text.
-#[derive(Default)]
-struct Mentions {
-    /// Names that may be tables, each with whether it must be one.
-    tables: BTreeSet<(Name, bool)>,
-    /// Names that are called, each with whether it is quoted.
-    calls: BTreeSet<(Name, bool)>,
-    has_hidden_code: bool,
-}
-
-/// What is known of the text inside one pair of parentheses.
-#[derive(Clone, Copy, Default)]
-struct Level {
-    selects: bool,
-    in_from: bool,
-}
+const UNPARSED: &str = "has SQL that cannot be parsed";
 
 impl Reads for Mariadb {
+    const GRAMMAR: Grammar = GRAMMAR;
+
+    fn detach(query: &dyn QueryFragment<Self>, _link: &Link<Self>) -> Result<Param<Self>> {
+        let mut values = Default::default();
+        query.collect_binds(&mut values, &mut (), &Mariadb).map_err(statement_failed)?;
+        copy_of(query, values)
+    }
+
+    fn read_values(sent: &str) -> Option<Vec<Value>> {
+        binds::read(sent)
+    }
+
+    fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+        catalog::spellings(conn, table)
+    }
+
     fn before_query(
         conn: &mut Conn,
         _query: &dyn QueryFragment<Mariadb>,
@@ -41,28 +50,27 @@ impl Reads for Mariadb {
     ) -> Result<()> {
         let (mut texts, mut seen) = (vec![(words.sql().to_owned(), false)], BTreeSet::new());
         while let Some((text, is_view)) = texts.pop() {
-            let mentions = Mentions::of(&text, is_view);
             // A view can call what this user cannot see, but quotes the names of stored functions alone.
-            if is_view && mentions.calls.iter().any(|(_, is_quoted)| *is_quoted) {
+            if is_view
+                && calls(&text).is_none_or(|calls| calls.iter().any(|(_, is_quoted)| *is_quoted))
+            {
                 inputs.add_opaque("reads a view that calls a stored function".to_owned());
             }
-            // A view's text gives the database of every table, which tells those from its own aliases.
-            let names =
-                mentions.tables.into_iter().filter(|(name, _)| !is_view || name.schema.is_some());
-            for (name, is_table) in names {
+            for name in tables(&text, is_view, inputs) {
                 let sql = Sql::new(
                     "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), \
                      table_name, table_type = 'VIEW' FROM information_schema.tables",
                 );
                 let Some((schema, table, kind)) = name.filter(sql).first::<(_, _, i64)>(conn)?
                 else {
-                    if is_view && is_table {
+                    if is_view && name.schema.is_some() {
                         inputs.add_opaque(format!("reads {name}, which this user cannot see"));
                     }
                     continue;
                 };
                 let name = Name { schema, table };
-                inputs.add_table(name.to_string());
+                let note = if kind == 1 { Inputs::add_indirect } else { Inputs::add_table };
+                note(inputs, name.to_string());
                 if kind == 1 && seen.insert(name.clone()) {
                     texts.extend(definition(conn, &name, inputs)?.map(|text| (text, true)));
                 }
@@ -75,15 +83,17 @@ impl Reads for Mariadb {
         if let Some(word) = moving_part(words) {
             inputs.add_blind_spot(format!("uses {word}"));
         }
-        let mentions = Mentions::of(words.sql(), false);
-        if mentions.has_hidden_code {
+        let calls = calls(words.sql()).unwrap_or_else(|| {
+            inputs.add_opaque(UNPARSED.to_owned());
+            BTreeSet::new()
+        });
+        if has_hidden_code(words.sql()) {
             inputs.add_opaque("has a comment that the server may run".to_owned());
         }
         let sql = Sql::<Mariadb>::new(
             "SELECT routine_name FROM information_schema.routines WHERE routine_type = 'FUNCTION' AND ",
         );
-        let schemas: BTreeSet<_> =
-            mentions.calls.iter().map(|(name, _)| name.schema.clone()).collect();
+        let schemas: BTreeSet<_> = calls.iter().map(|(name, _)| name.schema.clone()).collect();
         for schema in schemas {
             let place = Name { schema, table: String::new() };
             for (function,) in
@@ -93,7 +103,7 @@ impl Reads for Mariadb {
                     name.schema == place.schema
                         && name.table.to_lowercase() == function.to_lowercase()
                 };
-                if mentions.calls.iter().any(is_it) {
+                if calls.iter().any(is_it) {
                     inputs.add_opaque(format!("calls {function}(), which may read anything"));
                 }
             }
@@ -111,108 +121,58 @@ fn definition(conn: &mut Conn, view: &Name, inputs: &mut Inputs) -> Result<Optio
     Ok(text)
 }
 
-impl Mentions {
-    /// Where a backslash escapes depends on `sql_mode`, so a query is read in each way. A name too
-    /// many costs only a needless reload.
-    fn of(text: &str, is_view: bool) -> Self {
-        let mut mentions = Self::default();
-        let readings = ["'\"", "'", ""];
-        let count = if !is_view && text.contains('\\') { readings.len() } else { 1 };
-        readings[..count].iter().for_each(|escaping| mentions.add(&tokens(text, escaping)));
-        mentions
-    }
+/// The names that may be tables. In text that cannot be parsed any word may be, and some may be missed.
+fn tables(text: &str, is_view: bool, inputs: &mut Inputs) -> BTreeSet<Name> {
+    let parse = if is_view { outline_with_escapes } else { outline };
+    let Some(outline) = parse(&GRAMMAR, text) else {
+        inputs.add_opaque(UNPARSED.to_owned());
+        let bare = |table: &str| Name { schema: None, table: table.to_owned() };
+        return Words::of_text(text).iter().map(|word| bare(word.text)).collect();
+    };
+    let name = |mut parts: Vec<String>| Some(Name { table: parts.pop()?, schema: parts.pop() });
+    // A view's text gives the database of every table, which tells those from its own names.
+    outline
+        .tables
+        .into_iter()
+        .filter_map(name)
+        .filter(|it| !is_view || it.schema.is_some())
+        .collect()
+}
 
-    fn add(&mut self, tokens: &[Token]) {
-        let (mut level, mut outer) = (Level::default(), Vec::new());
-        // `Some` where a table may come next, and true where nothing else but a subquery can.
-        let (mut expected, mut at) = (None, 0);
-        while let Some(token) = tokens.get(at) {
-            let follows = |keyword| at > 0 && tokens[at - 1].is(keyword);
-            let is_any = |keywords: &[&str]| keywords.iter().any(|keyword| token.is(keyword));
-            // The server reads `1e0FROM` as two words.
-            let ends_in_from = matches!(token, Token::Word(word)
-                if word.starts_with(|c: char| c.is_ascii_digit()) && word.to_lowercase().ends_with("from"));
-            let mut length = 1;
-            expected = match token {
-                Token::Sign('(' | '{') => {
-                    outer.push(level);
-                    level = Level { selects: false, in_from: expected.is_some() };
-                    expected
-                }
-                Token::Sign(')' | '}') => {
-                    level = outer.pop().unwrap_or_default();
-                    None
-                }
-                Token::Sign(',') => level.in_from.then_some(false),
-                _ if token.is("SELECT") => {
-                    level = Level { selects: true, in_from: false };
-                    None
-                }
-                _ if level.selects && (token.is("FROM") || ends_in_from) => {
-                    level.in_from = true;
-                    Some(true)
-                }
-                _ if is_any(&["JOIN", "STRAIGHT_JOIN"]) => Some(level.in_from),
-                _ if token.is("OJ") && at > 0 && tokens[at - 1] == Token::Sign('{') => expected,
-                _ if token.is("WHERE") || (is_any(&["GROUP", "ORDER"]) && !follows("FOR")) => {
-                    level.in_from = false;
-                    None
-                }
-                _ => {
-                    self.has_hidden_code |= *token == Token::Hidden;
-                    // A dot starts a name only where a table can be: elsewhere it may end a number.
-                    let starts = expected.is_some() || *token != Token::Sign('.');
-                    if let Some((name, taken)) = Name::starting(&tokens[at..]).filter(|_| starts) {
-                        length = self.note(name, &tokens[at..], taken, expected);
-                    }
-                    None
-                }
-            };
-            at += length;
-        }
-    }
-
-    /// Notes the name that `tokens` start with, and returns how many of them to pass over.
-    fn note(
-        &mut self,
-        name: Name,
-        tokens: &[Token],
-        taken: usize,
-        expected: Option<bool>,
-    ) -> usize {
-        if matches!(&tokens[0], Token::Word(word) if word.bytes().all(|byte| byte.is_ascii_digit()))
-        {
-            return 1;
-        }
-        if tokens.get(taken) == Some(&Token::Sign('(')) {
-            self.calls.insert((name.clone(), matches!(tokens[taken - 1], Token::Quoted(_))));
-        }
-        self.tables.extend(expected.map(|is_table| (name, is_table)));
-        // The third part of a column's name may be spelt like a keyword.
-        if tokens.get(taken) == Some(&Token::Sign('.')) { taken + 2 } else { taken }
-    }
+/// The names that are called in a query or a condition, each with whether it is quoted.
+fn calls(text: &str) -> Option<BTreeSet<(Name, bool)>> {
+    let tokens = GRAMMAR.tokens(text)?;
+    let called = |at: usize| {
+        let is_bare =
+            matches!(tokens[..at].last()?, Token::Word(word) if word.quote_style.is_none());
+        Some((Name::ending(&tokens[..at])?, !is_bare))
+    };
+    Some((0..tokens.len()).filter(|&at| tokens[at] == Token::LParen).filter_map(called).collect())
 }
 
 #[test]
 fn names_are_found_wherever_a_table_can_stand() {
-    let check = |sql: &str, expected: &[&str]| {
-        let names = Mentions::of(sql, false).tables.into_iter().map(|(name, _)| name.table);
-        let found: BTreeSet<_> = names.filter(|name| name.len() == 1).collect();
+    let check = |sql: &str, expected: &[&str], is_parsed: bool| {
+        let mut inputs = Inputs::default();
+        let names = tables(sql, false, &mut inputs).into_iter().map(|name| name.table);
+        let found: BTreeSet<_> =
+            names.filter(|name| ["a", "b", "c", "d"].contains(&&**name)).collect();
         assert_eq!(Vec::from_iter(found), expected, "{sql}");
+        assert_eq!(inputs.is_plain(), is_parsed, "{sql}");
     };
+    let all = ["a", "b", "c", "d"];
+    check("SELECT x FROM a, (b JOIN `c` ON (x = y)), s.d z WHERE f(x, y) ORDER BY x", &all, true);
     check(
-        "SELECT x, y FROM a, (b JOIN `c` ON (x = y)), s.d z WHERE f(x, y) ORDER BY x, y",
-        &["a", "b", "c", "d"],
+        "select (select 1 from a), extract(year from d) from (select y from b) z, c",
+        &all[..3],
+        true,
     );
+    check("SELECT 'FROM c', 1 FROM/* JOIN c */a -- , c\n, \"b\" # , c", &all[..2], true);
     check(
-        "select (select 1 from a), extract(year from x) from (select y from b) z, c",
-        &["a", "b", "c"],
+        "SELECT 1 FROM a USE INDEX FOR ORDER BY (x), b JOIN c ON s.b.where = b.order",
+        &all[..3],
+        true,
     );
-    check("SELECT 'FROM x', 1.FROM/* JOIN y */a -- , z\n, \"b\" # , y", &["a", "b"]);
-    check(
-        "SELECT 1 FROM a USE INDEX FOR ORDER BY (x), b JOIN c ON s.b.where = b.order, .d",
-        &["a", "b", "c", "d"],
-    );
-    check("SELECT 1e0from { OJ a LEFT JOIN b ON x } STRAIGHT_JOIN c", &["a", "b", "c"]);
-    check(r"SELECT '\' FROM a -- ' FROM b", &["a", "b"]);
+    check("SELECT 1e0from { OJ a LEFT JOIN b ON x } STRAIGHT_JOIN c", &all[..3], false);
+    check(r"SELECT '\' FROM a -- ' FROM b", &all[..2], false);
 }

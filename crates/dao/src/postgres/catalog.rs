@@ -5,6 +5,7 @@ use diesel::pg::Pg;
 use crate::catalog::{Catalog, ColumnFacts, TableFacts};
 use crate::dialect::Kind;
 use crate::sql::Sql;
+use crate::value::Spelling;
 
 const CHARACTER: &str = "character";
 
@@ -126,6 +127,30 @@ impl Catalog for Pg {
         let estimate = sql.bind(table).text(")").first::<(i64,)>(conn)?;
         Ok(estimate.and_then(|(rows,)| rows.try_into().ok()))
     }
+}
+
+/// See [`Reads::spellings`](crate::reads::Reads::spellings).
+pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+    // A cast of the user's own would change what is logged.
+    let sql = Sql::<Pg>::new(
+        "SELECT attname::text, (typtype = 'e' AND NOT EXISTS (SELECT FROM pg_cast \
+           WHERE castsource = atttypid AND casttarget = 'text'::regtype))::int::int8 \
+         FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_collation c ON c.oid = attcollation \
+         WHERE c.collisdeterministic IS NOT FALSE AND attgenerated = '' AND attrelid = to_regclass(",
+    );
+    let plain: Vec<(String, i64)> = sql.bind(&*table.identity).text(")").load(conn)?;
+    let spelling = |column: &ColumnFacts| {
+        let (_, is_enum) = plain.iter().find(|(name, _)| *name == column.name)?;
+        Some(match &*column.type_name {
+            "smallint" | "integer" | "bigint" => Spelling::Integer,
+            "text" | "character varying" | CHARACTER => Spelling::Text,
+            "boolean" => Spelling::Boolean,
+            "date" => Spelling::Date,
+            "uuid" => Spelling::Uuid,
+            _ => return (*is_enum == 1).then_some(Spelling::Label),
+        })
+    };
+    Ok(table.columns.iter().map(spelling).collect())
 }
 
 /// [`Catalog::holds`], for the type of a value in a result.

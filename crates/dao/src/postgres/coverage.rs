@@ -12,7 +12,7 @@ use diesel::pg::Pg;
 
 use super::fingerprint::FAMILY;
 use super::function::{Function, declared};
-use crate::change_log::{CHANGES, Topic};
+use crate::change_log::{CHANGES, Logged, Topic};
 use crate::sql::Sql;
 
 /// The triggers that serve a topic best.
@@ -124,6 +124,16 @@ impl Family {
         let mut best = found.into_iter().min_by_key(rank)?;
         best.needs_cleaning |= has_old;
         Some(best)
+    }
+
+    /// What each set of triggers of version 2 logs, if it misses no change.
+    pub(super) fn logged(&self, table: &str, home: &str) -> impl Iterator<Item = Logged> {
+        let any = Topic { table: table.to_owned(), key: Vec::new() };
+        self.sets.iter().filter(|_| self.blind_spot().is_none()).filter_map(move |set| {
+            let (_, key, values) = declared(&set.source)?;
+            let watch = self.cover(set, &any, home).filter(|it| it.gap.is_none())?.watch;
+            Some(Logged { watch, key, values })
+        })
     }
 
     /// Whether the table has a function that was installed for this very key, as one with no key must.

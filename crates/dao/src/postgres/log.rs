@@ -117,19 +117,15 @@ impl LogDialect for Pg {
         let cast =
             |(at, column): (usize, &ColumnFacts)| format!("key[{}]::{}", at + 1, column.type_name);
         let parts: Vec<_> = key.iter().enumerate().map(cast).collect();
-        let sql = Sql::new("WITH w AS (SELECT ").bind(from.snapshot_in(to.run)?);
-        let sql =
-            sql.text("::pg_snapshot AS old, ").bind(to.snapshot).text("::pg_snapshot AS new, ");
-        let sql = sql.bind(from.deletes).text(" AS deletes, ").bind(to.run?).text(" AS run, ");
         // The rows are limited before they are made distinct, so that a huge span costs no more.
         let most = limit.saturating_mul(4);
         let logged = if to.is_packed { unpacked(key.len()) } else { news("key") };
-        Some(sql.bind(to.watch).text(&format!(
-            " AS name), logged AS (SELECT key FROM w, LATERAL ({logged}) AS news LIMIT {most}) \
-             SELECT {} FROM (SELECT NULL::text[] AS key FROM w, {STATE} \
-             WHERE {LOST} OR w.run IS DISTINCT FROM {RUN} OR (SELECT count(*) FROM logged) = {most} \
+        Some(with_span(&from, &to, &to.watch)?.text(&format!(
+            ", logged AS (SELECT key FROM w, LATERAL ({logged}) AS news LIMIT {most}) \
+             SELECT {} FROM (SELECT NULL::text[] AS key FROM {} OR (SELECT count(*) FROM logged) = {most} \
              UNION ALL SELECT DISTINCT key FROM logged LIMIT {limit}) AS changed",
             parts.join(", "),
+            span_is_lost(),
         )))
     }
 
@@ -339,9 +335,22 @@ fn write_poll(log: &LogTables) -> (String, String) {
     (format!("daytank_{:016x}", xxh3_64(statement.as_bytes())), statement)
 }
 
+/// Starts a statement by defining `w`: the span between two positions, and the name to read.
+pub(super) fn with_span(from: &Position, to: &Position, watch: &str) -> Option<Sql<Pg>> {
+    let sql = Sql::new("WITH w AS (SELECT ").bind(from.snapshot_in(to.run)?);
+    let sql = sql.text("::pg_snapshot AS old, ").bind(&*to.snapshot).text("::pg_snapshot AS new, ");
+    let sql = sql.bind(from.deletes).text(" AS deletes, ").bind(to.run?).text(" AS run, ");
+    Some(sql.bind(watch).text(" AS name) "))
+}
+
+/// What follows `FROM` to give a row only if the log has lost part of the span `w`.
+pub(super) fn span_is_lost() -> String {
+    format!("w, {STATE} WHERE {LOST} OR w.run IS DISTINCT FROM {RUN}")
+}
+
 /// Selects the log rows of transactions that committed between the snapshots `w.old` and `w.new`:
 /// those that began since, and those that were open then.
-fn news(columns: &str) -> String {
+pub(super) fn news(columns: &str) -> String {
     let select = format!(
         "SELECT {columns} FROM {CHANGES} WHERE watch = w.name::text COLLATE \"default\" \
          AND pg_visible_in_snapshot(xid, w.new) AND"

@@ -1,12 +1,18 @@
 //! Finds the tables that a query read, from the locks that it took, and the functions that it called.
 
 use daytank_model::Result;
-use diesel::pg::{Pg, PgMetadataLookup, PgTypeMetadata};
+use diesel::PgConnection as Conn;
+use diesel::pg::Pg;
 use diesel::query_builder::QueryFragment;
-use diesel::{PgConnection as Conn, QueryResult};
 
+use super::{binds, catalog};
+use crate::catalog::TableFacts;
+use crate::connection::Link;
+use crate::dialect::Param;
+use crate::parse::Grammar;
 use crate::reads::{Inputs, Reads};
 use crate::sql::{Sql, Words};
+use crate::value::{Spelling, Value};
 
 const CLOCKS_AND_DICE: [&str; 6] = [
     "current_date",
@@ -31,27 +37,41 @@ const STEADY: &str = "^(to_(char|date|number|timestamp|jsonb?|tsvector|tsquery)|
 const IS_OPAQUE: &str = "NOT (p.provolatile = 'i' AND (p.oid < 16384 OR EXISTS (SELECT FROM pg_depend \
     WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e')))";
 
-/// Notes the names of custom types, where a connection would look up their ids.
-struct TypeNames(String);
-
-pub(super) fn sent_values(query: &dyn QueryFragment<Pg>) -> QueryResult<String> {
-    let (mut values, mut types) = (Default::default(), TypeNames(String::new()));
-    query.collect_binds(&mut values, &mut types, &Pg)?;
-    Ok(format!("{values:?}{}", types.0))
-}
-
 impl Reads for Pg {
+    const GRAMMAR: Grammar = Grammar {
+        dialect: &sqlparser::dialect::PostgreSqlDialect {},
+        lowers_names: (true, false),
+        placeholder: '$',
+        pipes_may_be_or: false,
+    };
+
+    fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>> {
+        binds::detach(query, link)
+    }
+
+    fn read_values(sent: &str) -> Option<Vec<Value>> {
+        binds::read(sent)
+    }
+
+    fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+        catalog::spellings(conn, table)
+    }
+
     /// Locks also show the tables behind views, functions and row security, which a plan does not.
     fn after_query(conn: &mut Conn, inputs: &mut Inputs) -> Result<()> {
         let sql = Sql::<Pg>::new(
-            "SELECT DISTINCT format('%I.%I', n.nspname, c.relname) FROM pg_locks l \
+            "SELECT DISTINCT format('%I.%I', n.nspname, c.relname), \
+               (c.relkind NOT IN ('r', 'p') OR row_security_active(l.relation))::int::int8 FROM pg_locks l \
              JOIN pg_class c ON c.oid = coalesce(pg_partition_root(l.relation), l.relation) \
              JOIN pg_namespace n ON n.oid = c.relnamespace \
              WHERE l.pid = pg_backend_pid() AND l.locktype = 'relation' \
              AND c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S') \
              AND n.nspname NOT IN ('pg_catalog', 'information_schema')",
         );
-        sql.load(conn)?.into_iter().for_each(|(table,)| inputs.add_table(table));
+        for (table, is_indirect) in sql.load::<(String, i64)>(conn)? {
+            let note = if is_indirect == 1 { Inputs::add_indirect } else { Inputs::add_table };
+            note(inputs, table);
+        }
         Ok(())
     }
 
@@ -105,11 +125,4 @@ fn functions(conn: &mut Conn, words: &Words) -> Result<Vec<(String, i64)>> {
          WHERE {IS_OPAQUE} AND NOT (p.oid < 16384 AND proname ~ '{STEADY}')"
     ))
     .load(conn)
-}
-
-impl PgMetadataLookup for TypeNames {
-    fn lookup_type(&mut self, type_name: &str, schema: Option<&str>) -> PgTypeMetadata {
-        self.0 += &format!(" {schema:?} {type_name:?}");
-        PgTypeMetadata::new(0, 0)
-    }
 }

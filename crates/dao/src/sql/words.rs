@@ -3,10 +3,10 @@
 //! This is no parser. It reads inside strings and comments too, so no quoting rule can hide a word
 //! from it. A word too many costs only speed.
 
-use diesel::query_builder::{QueryBuilder, QueryFragment};
+use diesel::query_builder::QueryFragment;
 
+use super::copy::text_of;
 use crate::dialect::Dialect;
-use crate::errors::statement_failed;
 
 /// A query or a condition, with the values that it binds.
 #[derive(Clone, Debug)]
@@ -27,9 +27,7 @@ pub(crate) struct Word<'a> {
 
 impl Words {
     pub(crate) fn of<DB: Dialect>(query: &dyn QueryFragment<DB>) -> daytank_model::Result<Self> {
-        let mut sql = DB::QueryBuilder::default();
-        query.to_sql(&mut sql, &DB::default()).map_err(statement_failed)?;
-        let (sql, whole) = (sql.finish(), diesel::debug_query::<DB, _>(&query).to_string());
+        let (sql, whole) = (text_of(query)?, diesel::debug_query::<DB, _>(&query).to_string());
         let values = whole.strip_prefix(&sql).unwrap_or(&whole).to_lowercase();
         Ok(Self { sql, values })
     }

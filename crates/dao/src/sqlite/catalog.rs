@@ -4,7 +4,8 @@ use diesel::sqlite::Sqlite;
 
 use crate::catalog::{Catalog, ColumnFacts, TableFacts};
 use crate::dialect::{Dialect, Kind};
-use crate::sql::Sql;
+use crate::sql::{Sql, Words};
+use crate::value::Spelling;
 
 /// How SQLite converts the values put in a column, which follows from its declared type.
 #[derive(PartialEq)]
@@ -118,6 +119,28 @@ impl Catalog for Sqlite {
         let count = Sql::<Self>::new(format!("SELECT count(*) FROM {table}")).first(conn)?;
         Ok(count.map(|(count,): (i64,)| count as u64))
     }
+}
+
+/// See [`Reads::spellings`](crate::reads::Reads::spellings). No pragma gives a column's collation, so
+/// one of the application's own anywhere in the table counts for all its text.
+pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+    let sql = Sql::<Sqlite>::new("SELECT sql FROM sqlite_master WHERE type = 'table' AND name = ");
+    let (definition,): (String,) = sql.bind(&*table.name).first(conn)?.unwrap_or_default();
+    let definition = Words::of_text(&definition);
+    let is_plain = definition.iter().zip(definition.iter().skip(1)).all(|(word, next)| {
+        word.among(&["collate"]).is_none() || next.among(&["binary", "nocase", "rtrim"]).is_some()
+    });
+    let spelling = |column: &ColumnFacts| match affinity(column) {
+        _ if column.generated => None,
+        Affinity::Numeric if column.type_name.eq_ignore_ascii_case("DATE") => {
+            is_plain.then_some(Spelling::Date)
+        }
+        Affinity::Integer | Affinity::Numeric => Some(Spelling::Integer),
+        Affinity::Text => is_plain.then_some(Spelling::Text),
+        Affinity::None => Some(Spelling::Bytes),
+        Affinity::Real => None,
+    };
+    Ok(table.columns.iter().map(spelling).collect())
 }
 
 /// A default that is a bare or quoted word means that text, but in a trigger it would name a column.

@@ -76,18 +76,11 @@ impl LogDialect for Sqlite {
 
     fn changed_keys(
         key: &[ColumnFacts],
-        (from, to): (&Cursor, &Cursor),
+        span: (&Cursor, &Cursor),
         limit: i64,
     ) -> Option<Sql<Sqlite>> {
-        let (Place { position: from, .. }, Place { position: to, watch, .. }) =
-            (Place::parse(from)?, Place::parse(to)?);
-        let slots: Vec<_> = (0..key.len()).map(|part| format!("k{part}")).collect();
-        let nulls = vec!["NULL"; slots.len()].join(", ");
-        let sql = intact(Sql::new(format!("SELECT {nulls} WHERE NOT ")), from, to);
-        let sql =
-            sql.text(&format!(" UNION ALL SELECT DISTINCT {} FROM {CHANGES}", slots.join(", ")));
-        let sql = between(sql.text(" WHERE watch = ").bind(watch).text(" AND "), from, to);
-        Some(sql.text(" LIMIT ").bind(limit))
+        let slots = ["k0", "k1", "k2", "k3", "k4", "k5"];
+        rows_between(&Place::parse(span.1)?.watch, slots.get(..key.len())?, span, limit)
     }
 
     /// The newest id is marked once each retention period, and what lay below the mark before goes.
@@ -115,6 +108,23 @@ impl LogDialect for Sqlite {
         }
         Ok(oldest < below)
     }
+}
+
+/// Selects these expressions from the rows that were logged under a name between two cursors, with a
+/// row of NULLs among them if the log has lost part of that span.
+pub(super) fn rows_between(
+    watch: &str,
+    selected: &[&str],
+    (from, to): (&Cursor, &Cursor),
+    limit: i64,
+) -> Option<Sql<Sqlite>> {
+    let (from, to) = (Place::parse(from)?.position, Place::parse(to)?.position);
+    let nulls = vec!["NULL"; selected.len()].join(", ");
+    let sql = intact(Sql::new(format!("SELECT {nulls} WHERE NOT ")), from, to);
+    let sql =
+        sql.text(&format!(" UNION ALL SELECT DISTINCT {} FROM {CHANGES}", selected.join(", ")));
+    let sql = between(sql.text(" WHERE watch = ").bind(watch).text(" AND "), from, to);
+    Some(sql.text(" LIMIT ").bind(limit))
 }
 
 fn statuses(

@@ -1,16 +1,23 @@
 //! Finds the tables that a query reads, in its compiled program, and the functions that it calls.
 
 use daytank_model::{Error, ErrorKind, Result};
+use diesel::backend::Backend;
 use diesel::connection::LoadConnection;
-use diesel::query_builder::{AstPass, Query, QueryFragment, QueryId};
+use diesel::query_builder::{AstPass, MoveableBindCollector, Query, QueryFragment, QueryId};
 use diesel::sql_types::Untyped;
 use diesel::sqlite::Sqlite;
 use diesel::{QueryResult, SqliteConnection as Conn};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::dialect::Dialect;
+use super::{binds, catalog};
+use crate::catalog::TableFacts;
+use crate::connection::Link;
+use crate::dialect::{Dialect, Param};
 use crate::errors::statement_failed;
+use crate::parse::Grammar;
 use crate::reads::{Inputs, Reads};
-use crate::sql::{FromRow, Sql, Words};
+use crate::sql::{FromRow, Sql, Words, copy_of};
+use crate::value::{Spelling, Value};
 
 /// The functions that take a time, and go by the clock when they are given none.
 const OF_TIME: [&str; 7] =
@@ -23,6 +30,37 @@ const OF_ARGUMENTS: [&str; 5] =
 struct Explain<'q>(&'q dyn QueryFragment<Sqlite>);
 
 impl Reads for Sqlite {
+    const GRAMMAR: Grammar = Grammar {
+        dialect: &sqlparser::dialect::SQLiteDialect {},
+        lowers_names: (true, true),
+        placeholder: '?',
+        pipes_may_be_or: false,
+    };
+
+    fn detach(query: &dyn QueryFragment<Self>, _link: &Link<Self>) -> Result<Param<Self>> {
+        let mut values = <Self as Backend>::BindCollector::default();
+        query.collect_binds(&mut values, &mut (), &Sqlite).map_err(statement_failed)?;
+        copy_of(query, values.moveable())
+    }
+
+    fn read_values(sent: &str) -> Option<Vec<Value>> {
+        binds::read(sent)
+    }
+
+    fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+        catalog::spellings(conn, table)
+    }
+
+    /// A temporary table hides one with the same name.
+    fn schema_mark(conn: &mut Conn) -> Result<i64> {
+        let version = Sql::<Self>::new("PRAGMA schema_version").first::<(i64,)>(conn)?;
+        let temporary =
+            Sql::<Self>::new("SELECT name FROM sqlite_temp_master").load::<(String,)>(conn)?;
+        let mark =
+            |mark, (name,): &(String,)| xxh3_64_with_seed(name.as_bytes(), mark as u64) as i64;
+        Ok(temporary.iter().fold(version.unwrap_or_default().0, mark))
+    }
+
     /// The program opens every table and index that it may read, through views and subqueries too.
     fn before_query(
         conn: &mut Conn,
@@ -50,7 +88,7 @@ impl Reads for Sqlite {
         {
             match &**kind {
                 "temporary" => return Err(refusal(TEMPORARY)),
-                "view" => inputs.add_table(Sqlite::quote(name)),
+                "view" => inputs.add_indirect(Sqlite::quote(name)),
                 _ => names_virtual_table = true,
             }
         }

@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::clashes::clashes;
 use crate::catalog::TableFacts;
-use crate::change_log::{CHANGES, LOG, Topic, VALUE_CHARS, marked, marker};
+use crate::change_log::{CHANGES, LOG, Logged, Topic, VALUE_CHARS, marked, marker};
 use crate::dialect::Dialect;
 use crate::sql::Sql;
 
@@ -75,6 +75,31 @@ impl Schema {
         };
         let mut watches = self.names().filter_map(|name| name.strip_suffix("_insert"));
         Ok(watches.find(logs).filter(|_| topic.key.is_empty()).map(str::to_owned))
+    }
+
+    /// What each set of triggers logs, if it is just as Daytank would make it now.
+    pub(super) fn logged(&self, conn: &mut Conn, table: &TableFacts) -> Result<Vec<Logged>> {
+        let mut found = Vec::new();
+        for (name, watch) in
+            self.names().filter_map(|name| Some((name, name.strip_suffix("_insert")?)))
+        {
+            let body = self.body(name).unwrap_or_default();
+            let key = body.trim_end_matches("); END").split(", NEW.").skip(1).map(str::to_owned);
+            let topic = Topic { table: table.identity.clone(), key: key.collect() };
+            let mut values = self.values(&topic);
+            let has =
+                |names: &[String]| names.iter().all(|name| table.column::<Sqlite>(name).is_ok());
+            if topic.watch() == watch
+                && has(&topic.key)
+                && self.has_all(&key_triggers(conn, &topic, table)?)
+            {
+                if !has(&values) || !self.has_all(&value_triggers(conn, &topic, table, &values)?) {
+                    values.clear();
+                }
+                found.push(Logged { watch: watch.to_owned(), key: topic.key, values });
+            }
+        }
+        Ok(found)
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {

@@ -138,6 +138,10 @@ impl Config {
                 log::warn!("{}", table.section.error("names no table of the database"));
             }
         }
+        for queries in self.queries.values() {
+            queries.memory.check(self)?;
+        }
+        self.queries.values().for_each(|queries| self.unused_queries.expect(&queries.section));
         self.tables.values().for_each(|table| self.unused_tables.expect(&table.section));
         self.sets.values().flat_map(|set| &set.section).for_each(|it| self.unused_sets.expect(it));
         Ok(())
@@ -176,7 +180,7 @@ pub(super) fn budget(section: &Setting) -> Result<Budget> {
 
 impl MemoryConfig {
     /// Says whether the setting is one of these.
-    fn apply(&mut self, setting: &Setting) -> Result<bool> {
+    pub(super) fn apply(&mut self, setting: &Setting) -> Result<bool> {
         let mut limit = |limit| match self.limit.replace(limit) {
             None => Ok(()),
             Some(_) => {
@@ -197,7 +201,7 @@ impl MemoryConfig {
         Ok(true)
     }
 
-    fn budget<'a>(&'a self, config: &'a Config) -> Result<Option<&'a Budget>> {
+    pub(super) fn budget<'a>(&'a self, config: &'a Config) -> Result<Option<&'a Budget>> {
         match &self.limit {
             None => Ok(None),
             Some(Limit::Own(budget)) => Ok(Some(budget)),

@@ -6,6 +6,7 @@ use daytank_model::Result;
 use toml::de::{DeTable, DeValue};
 
 use super::caches::{SetConfig, TableConfig, budget};
+use super::queries::QueryConfig;
 use super::setting::{Place, Setting, Value};
 use super::{Config, stores};
 
@@ -39,7 +40,8 @@ fn unnamed(root: &[Setting], kind: &str, keys: &[&str]) -> Vec<String> {
         Vec::from_iter(groups.flat_map(Setting::section).flatten())
     };
     let sections = inside(&[kind]);
-    let settings = inside(&["tables", "sets"]).into_iter().flat_map(Setting::section).flatten();
+    let settings =
+        inside(&["tables", "sets", "queries"]).into_iter().flat_map(Setting::section).flatten();
     let names = settings.filter(|setting| keys.contains(&&*setting.key));
     let named: Vec<_> =
         names.flat_map(|name| name.choice(sections.iter().map(|it| (&it.key, &it.key)))).collect();
@@ -67,11 +69,14 @@ fn apply(config: &mut Config, setting: &Setting) -> Result<()> {
             config.sets.insert(inner.key.clone(), SetConfig::read(inner)?);
             Ok(())
         }),
+        "queries" => each(|config, inner| {
+            config.queries.insert(inner.key.clone(), QueryConfig::read(inner)?);
+            Ok(())
+        }),
         "printer" => setting.as_name().map(|name| config.printer = Some(name)),
         "default_set" => setting.text().map(|name| config.default_set = name.to_owned()),
-        _ => {
-            Err(setting.unknown("printer, default_set, database, budgets, stores, tables and sets"))
-        }
+        _ => Err(setting
+            .unknown("printer, default_set, database, budgets, stores, tables, sets and queries")),
     }
 }
 

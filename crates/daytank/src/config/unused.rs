@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::setting::Setting;
 
-/// The `[tables.NAME]` or `[sets.NAME]` sections that are still to be taken or warned of.
+/// The `[tables.NAME]`, `[sets.NAME]` or `[queries.NAME]` sections that are still to be taken or warned of.
 #[derive(Default)]
 pub(super) struct Unused(Mutex<Vec<Setting>>);
 

@@ -6,7 +6,7 @@ use diesel::dsl::{count_star, sql};
 use diesel::prelude::*;
 use diesel::sql_types::{BigInt, Text};
 
-use crate::accounts::{Bank, HOUR, Position, each_bank, positions};
+use crate::accounts::{HOUR, Position, positions};
 use crate::failures::assert_error;
 
 diesel::table! { owners (account) { account -> Text, name -> Text } }
@@ -26,13 +26,13 @@ struct Total {
 /// Runs a test with `$queries` as a builder for each backend's connection type.
 macro_rules! each_query_cache {
     (|$bank:ident, $cache:ident, $queries:ident| $body:block) => {
-        each_bank(10, |$bank: &Bank| {
+        crate::accounts::each_bank(10, |$bank: &crate::accounts::Bank| {
             $bank.db.execute("CREATE TABLE owners (account VARCHAR(9) PRIMARY KEY, name TEXT); INSERT INTO owners VALUES ('a1', 'Ann')");
             let $cache = $bank.open_by_hand();
             match $bank.db.backend() {
                 #[cfg(feature = "postgres")]
                 Backend::Postgres => {
-                    assert_error($cache.queries::<SqliteConnection>().build(), ErrorKind::Configuration, "not SQLite");
+                    crate::failures::assert_error($cache.queries::<SqliteConnection>().build(), daytank::ErrorKind::Configuration, "not SQLite");
                     let $queries = $cache.queries::<PgConnection>();
                     $body
                 }
@@ -50,6 +50,12 @@ macro_rules! each_query_cache {
         })
     };
 }
+
+mod generated;
+mod narrowing;
+mod property;
+mod running;
+mod types;
 
 #[test]
 fn results_share_a_budget_with_tables_and_go_with_invalidate_all() {

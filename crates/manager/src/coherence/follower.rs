@@ -36,6 +36,8 @@ pub(crate) trait Watcher: Send + Sync {
     fn empty(&self) {
         self.restart();
     }
+    /// Hears that a poll has been applied, and that the next has yet to begin.
+    fn advanced(&self) {}
     /// Why what it holds can change unseen, beyond what the feed says of its topic.
     fn blind_spot(&self) -> Option<String> {
         None
@@ -387,6 +389,7 @@ fn advance(
         }
     };
     watch.renew(cursor, confirmed);
+    watcher.advanced();
     Ok(())
 }
 

@@ -42,6 +42,10 @@ pub(crate) struct Group {
     changes: Arc<AtomicU64>,
     /// For [`ANY_TABLE`], this is `changes` itself.
     last_change: Arc<AtomicU64>,
+    /// The last change that the log may not tell of.
+    last_unlogged: AtomicU64,
+    /// The last write of this process, which the log has and a poll may not have seen.
+    last_write: AtomicU64,
     /// Until when a commit of unknown outcome may still land.
     doubted_until: AtomicU64,
 }
@@ -69,6 +73,8 @@ impl Registry {
                 members: Mutex::default(),
                 changes: self.changes.clone(),
                 last_change: if table == ANY_TABLE { self.changes.clone() } else { Arc::default() },
+                last_unlogged: AtomicU64::new(0),
+                last_write: AtomicU64::new(0),
                 doubted_until: AtomicU64::new(0),
             })
         });
@@ -128,7 +134,38 @@ impl Group {
 
     /// Outdates the cached queries that read this table.
     pub(crate) fn note_change(&self) {
-        self.last_change.fetch_max(self.changes.fetch_add(1, SeqCst) + 1, SeqCst);
+        self.last_unlogged.fetch_max(self.note_logged_change(), SeqCst);
+    }
+
+    /// Outdates those that depend on all of it. The others read the log themselves. Returns the
+    /// change's stamp, which is above every ticket so far.
+    pub(crate) fn note_logged_change(&self) -> u64 {
+        let stamp = self.stamp();
+        self.last_change.fetch_max(stamp, SeqCst);
+        stamp
+    }
+
+    /// The same for a commit of this process, which has the others read the log before they answer.
+    pub(crate) fn note_write(&self) {
+        self.last_write.fetch_max(self.note_logged_change(), SeqCst);
+    }
+
+    /// The same as [`Registry::now`].
+    pub(crate) fn now(&self) -> u64 {
+        self.changes.load(SeqCst)
+    }
+
+    /// A number above every ticket so far.
+    pub(crate) fn stamp(&self) -> u64 {
+        self.changes.fetch_add(1, SeqCst) + 1
+    }
+
+    pub(crate) fn all_logged_since(&self, ticket: u64) -> bool {
+        self.last_unlogged.load(SeqCst) <= ticket
+    }
+
+    pub(crate) fn unwritten_since(&self, ticket: u64) -> bool {
+        self.last_write.load(SeqCst) <= ticket
     }
 
     pub(crate) fn unchanged_since(&self, ticket: u64) -> bool {

@@ -1,84 +1,69 @@
 use std::any::TypeId;
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use daytank_memory_cache::Budget;
-use daytank_model::{Error, ErrorKind, HeapSize, Result, StatementKind, TableStats};
+use daytank_model::{Error, ErrorKind, HeapSize, QuerySource, Result, TableStats};
 
-use super::dependency::Dependencies;
+use super::dependency::{Dependencies, Dependency, is_outage};
+use super::explanation::Explanation;
+use super::loader::Loader;
+use super::settings::QuerySettings;
 use super::store::{Entry, Key, ResultStore};
-use crate::coherence::{DEFAULT_MAX_STALENESS, DOUBT, Member};
+use super::undeclared::Undeclared;
+use crate::coherence::{Member, Watch, Watcher};
 use crate::context::Context;
 use crate::manager::Manager;
-use crate::support::{MemoryOptions, SingleFlight, Total, count, logged};
+use crate::support::{MemoryOptions, count, logged};
 
 /// Cached query results, under keys that the caller makes. Clones are the same cache.
 #[derive(Clone)]
 pub struct QueryResults(Arc<Results>);
 
-/// The settings of a [`QueryResults`].
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct QuerySettings {
-    /// Its name in statistics and logs.
-    pub name: String,
-    /// Bounds its memory.
-    pub budget: Budget,
-    /// How long a result lasts at most.
-    pub time_to_live: Option<Duration>,
-    /// If set, every table that a query reads is watched under this bound.
-    pub max_staleness: Option<Duration>,
-}
-
 struct Results {
     store: Arc<ResultStore>,
     name: String,
     is_watched: bool,
+    serve_stale_for: Option<Duration>,
     context: Arc<Context>,
-    dependencies: Dependencies,
-    /// Each is tagged with its number among the loads that have begun.
-    loads: SingleFlight<Key, Arc<Entry>, u64>,
-    loads_begun: AtomicU64,
-    /// Until when a commit of unknown outcome, to any table, may still land.
-    doubted_until: AtomicU64,
+    dependencies: Arc<Dependencies>,
+    loader: Loader,
     /// The count of changes when outdated entries were last dropped.
     swept_at: AtomicU64,
+    /// How many rounds of upkeep there have been since.
+    unswept_rounds: AtomicUsize,
 }
 
-impl Default for QuerySettings {
-    fn default() -> Self {
-        let budget = Budget::bytes(64 << 20);
-        Self { name: "queries".to_owned(), budget, time_to_live: None, max_staleness: None }
-    }
-}
-
-impl QuerySettings {
-    /// Watches under the default bound, unless one is set.
-    pub fn watch(&mut self) {
-        self.max_staleness.get_or_insert(DEFAULT_MAX_STALENESS);
-    }
-}
+/// How many results a sweep may look at for each round of upkeep since the last. That bounds its
+/// share of a processor, however many are held.
+const SWEPT_PER_ROUND: usize = 1000;
 
 impl QueryResults {
     /// An empty cache that hears of the writes of the manager's tables.
     pub fn new(manager: &Manager, settings: QuerySettings) -> Result<Self> {
-        let QuerySettings { name, budget, time_to_live, max_staleness } = settings;
+        let QuerySettings { name, budget, time_to_live, max_staleness, serve_stale_for } = settings;
         let context = manager.context();
         context.process().check()?;
         max_staleness.map(|bound| context.follower().check(bound)).transpose()?;
+        if serve_stale_for.is_some() && max_staleness.is_none() {
+            let message = "serve_stale_for applies only to a watched query cache: call watch";
+            return Err(Error::new(ErrorKind::Configuration, message));
+        }
         let options = MemoryOptions { time_to_live, ..MemoryOptions::default() };
+        let store = ResultStore::new(&budget, options, context.clock());
+        let (is_watched, expires) = (max_staleness.is_some(), time_to_live.is_some());
+        let dependencies = Arc::new(Dependencies::new(context.clone(), max_staleness, expires));
         let results = Arc::new(Results {
-            store: ResultStore::new(&budget, options, context.clock()),
+            loader: Loader::new(context, &store, &dependencies, is_watched, expires),
+            store,
             name,
-            is_watched: max_staleness.is_some(),
+            is_watched,
+            serve_stale_for,
             context: context.clone(),
-            dependencies: Dependencies::new(context.clone(), max_staleness, time_to_live.is_some()),
-            loads: SingleFlight::new(),
-            loads_begun: AtomicU64::new(0),
-            doubted_until: AtomicU64::new(0),
+            dependencies,
             swept_at: AtomicU64::new(0),
+            unswept_rounds: AtomicUsize::new(0),
         });
         context.registry().add(Arc::<Results>::downgrade(&results), None);
         context.start_upkeep().map(|()| Self(results))
@@ -91,11 +76,21 @@ impl QueryResults {
         key: String,
         query: impl Fn() -> Result<(Vec<T>, Vec<String>)>,
     ) -> Result<Arc<[T]>> {
+        self.get_or_run(key, &Undeclared(query))
+    }
+
+    /// [`QueryResults::get_or_load`] for a query that can tell more of what it reads.
+    #[doc(hidden)]
+    pub fn get_or_run<T: HeapSize + Send + Sync + 'static>(
+        &self,
+        key: String,
+        query: &dyn QuerySource<T>,
+    ) -> Result<Arc<[T]>> {
         let (results, key) = (&*self.0, (TypeId::of::<T>(), key));
         let run = || {
-            let entry = results.store.get(&key);
-            results.store.meter().add_reads(entry.is_some(), 1);
-            let rows = entry.map_or_else(|| results.load_once(&key, query), Ok)?.rows();
+            let entry =
+                results.store.get(&key).inspect(|_| results.store.meter().add_reads(true, 1));
+            let rows = entry.map_or_else(|| results.get_slowly(&key, query), Ok)?.rows();
             rows.ok_or_else(|| Error::new(ErrorKind::Encoding, "a cached result has another type"))
         };
         logged(&results.name, "load", || describe(&key), |rows| count(rows, "rows"), run)
@@ -117,10 +112,17 @@ impl QueryResults {
         .ok()
     }
 
+    /// Runs a query, and says what its result depends on.
+    #[doc(hidden)]
+    pub fn explain<T>(&self, key: &str, query: &dyn QuerySource<T>) -> Result<Explanation> {
+        self.0.context.process().check()?;
+        self.0.loader.learn(key, query).map(|learnt| Explanation::of(&learnt.plan, key))
+    }
+
     /// Drops every result.
     pub fn clear(&self) {
         log::debug!("{:?}: clear()", self.0.name);
-        self.0.forget(false);
+        self.0.store.clear();
     }
 
     /// What the cache holds and has done. Its `rows_held` counts results.
@@ -135,46 +137,55 @@ impl QueryResults {
 }
 
 impl Results {
-    fn load_once<T: HeapSize + Send + Sync + 'static>(
+    /// Answers when no result is known to be current.
+    fn get_slowly<T: HeapSize + Send + Sync + 'static>(
         &self,
         key: &Key,
-        query: impl Fn() -> Result<(Vec<T>, Vec<String>)>,
+        query: &dyn QuerySource<T>,
     ) -> Result<Arc<Entry>> {
         self.context.process().check()?;
-        let too_early = self.loads_begun.load(SeqCst);
-        let leader = loop {
-            let mut leader = self.loads.leader(self.loads_begun.fetch_add(1, SeqCst) + 1);
-            let Err(other) = leader.lead(key) else { break leader };
-            // A query that began before this call did is good only if nothing has changed since.
-            let entry = other.wait()?;
-            if *other.tag() > too_early || self.store.is_current(&entry) {
-                return Ok(entry);
-            }
-        };
-        let outcome = leader.finish(self.store.get(key).map_or_else(|| self.load(key, query), Ok));
+        let held = self.store.get_unconfirmed(key);
+        let held = held.filter(|entry| self.is_spared(entry) || self.stands_in(entry, true));
+        self.store.meter().add_reads(held.is_some(), 1);
+        let outcome = held.map_or_else(|| self.loader.load_once(key, query), Ok);
         if let Err(error) = self.store.account().enforce() {
             log::error!("{:?}: its budget cannot be kept: {}", self.name, error.chain());
         }
-        outcome
+        outcome.or_else(|error| {
+            let held = self.store.get_unconfirmed(key).filter(|_| is_outage(&error));
+            held.filter(|entry| self.stands_in(entry, false)).ok_or(error)
+        })
     }
 
-    fn load<T: HeapSize + Send + Sync + 'static>(
-        &self,
-        key: &Key,
-        query: impl Fn() -> Result<(Vec<T>, Vec<String>)>,
-    ) -> Result<Arc<Entry>> {
-        let (began, clears) = (self.context.clock().now(), self.store.clears());
-        let ticket = self.context.registry().now();
-        let (rows, names) = self.store.meter().timed(StatementKind::Query, &query)?;
-        self.store.meter().add(Total::RowsLoaded, rows.len());
-        let (tables, starts_watching) = self.dependencies.of(&names)?;
-        if starts_watching {
-            // These rows are older than the new table's cursor.
-            return self.load(key, query);
+    /// Whether the log shows that the writes of this process have left a result as it was.
+    fn is_spared(&self, entry: &Entry) -> bool {
+        let is_followed = |table: &Dependency| {
+            table.watch().is_live() && table.watch().standing().problem.is_none()
+        };
+        if !entry.tables().all(is_followed) {
+            return false;
         }
-        let doubted = began.as_nanos() < self.doubted_until.load(SeqCst)
-            || tables.iter().any(|table| table.group().is_doubted(began));
-        Ok(self.store.insert(key, rows, tables, (ticket, (!doubted).then_some(clears))))
+        // A write that comes after this call began need not show.
+        if entry.awaits_poll() {
+            self.dependencies.poll();
+        }
+        entry.tables().all(is_followed) && self.store.is_unchanged(entry)
+    }
+
+    /// Whether a result may be served while the database is away. Once the follower has found it
+    /// gone, readers need not each wait to find out.
+    fn stands_in(&self, entry: &Entry, only_if_known_away: bool) -> bool {
+        let Some(limit) = self.serve_stale_for else { return false };
+        let watches = || entry.tables().map(Dependency::watch);
+        // Without a cursor, changes went unrecorded: that is no outage, and has no end.
+        let is_recent = |watch: &Watch| {
+            watch.is_live() || (watch.lag() <= Some(limit) && watch.standing().cursor.is_some())
+        };
+        let is_away = |watch: &Watch| watch.standing().problem.as_ref().is_some_and(is_outage);
+        watches().all(is_recent)
+            && (!only_if_known_away || watches().any(is_away))
+            && !entry.awaits_poll()
+            && self.store.is_unchanged(entry)
     }
 }
 
@@ -191,13 +202,18 @@ impl Member for Results {
 
     fn forget(&self, doubted: bool) {
         if doubted {
-            self.doubted_until.fetch_max(self.context.clock().now().plus(DOUBT).as_nanos(), SeqCst);
+            self.loader.doubt();
         }
+        self.store.forget_plans();
         self.store.clear();
     }
 
     fn upkeep(&self) {
         self.store.drop_expired();
+        if self.unswept_rounds.fetch_add(1, SeqCst) < self.store.len() / SWEPT_PER_ROUND {
+            return;
+        }
+        self.unswept_rounds.store(0, SeqCst);
         let swept_at = self.swept_at.swap(self.context.registry().now(), SeqCst);
         if !self.dependencies.unchanged_since(swept_at) {
             self.store.drop_outdated();

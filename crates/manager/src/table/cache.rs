@@ -199,6 +199,7 @@ impl<R: Row> TableCache<R> {
     pub fn invalidate_many(&self, keys: &[R::Key]) {
         let run = || {
             self.store.invalidate(keys, false);
+            self.table.invalidator().outdate_queries();
             self.table.invalidator().announce(keys, false);
             self.store.enforce_budget();
             Ok(())

@@ -77,14 +77,16 @@ macro_rules! owns_nothing {
 }
 
 owns_nothing!(bool, char, f32, f64, i8, i16, i32, i64, i128, u8, u16, u32, u64, u128, usize);
-owns_nothing!(std::time::SystemTime);
+owns_nothing!(std::time::SystemTime, std::time::Duration, std::net::IpAddr);
 
 #[cfg(feature = "chrono")]
 owns_nothing!(
     chrono::NaiveDate,
     chrono::NaiveTime,
     chrono::NaiveDateTime,
-    chrono::DateTime<chrono::Utc>
+    chrono::DateTime<chrono::Utc>,
+    chrono::DateTime<chrono::FixedOffset>,
+    chrono::TimeDelta
 );
 #[cfg(feature = "uuid")]
 owns_nothing!(uuid::Uuid);
@@ -113,26 +115,22 @@ impl<T: HeapSize> HeapSize for Vec<T> {
     }
 }
 
+/// For a tuple of this many parts, and each shorter one.
 macro_rules! tuples {
-    ($(($($part:ident $position:tt),+))+) => {$(
-        impl<$($part: HeapSize),+> HeapSize for ($($part,)+) {
+    () => {};
+    ($first:ident $($part:ident)*) => {
+        impl<$first: HeapSize, $($part: HeapSize),*> HeapSize for ($first, $($part,)*) {
+            #[allow(non_snake_case)]
             fn heap_size(&self) -> usize {
-                0 $(+ self.$position.heap_size())+
+                let ($first, $($part,)*) = self;
+                $first.heap_size() $(+ $part.heap_size())*
             }
         }
-    )+};
+        tuples!($($part)*);
+    };
 }
 
-tuples! {
-    (A 0)
-    (A 0, B 1)
-    (A 0, B 1, C 2)
-    (A 0, B 1, C 2, D 3)
-    (A 0, B 1, C 2, D 3, E 4)
-    (A 0, B 1, C 2, D 3, E 4, F 5)
-    (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
-    (A 0, B 1, C 2, D 3, E 4, F 5, G 6, H 7)
-}
+tuples!(A B C D E F G H I J K L M N O P Q R S T U V W X Y Z A2 B2 C2 D2 E2 F2);
 
 #[cfg(feature = "bigdecimal")]
 impl HeapSize for bigdecimal::BigDecimal {

@@ -53,8 +53,9 @@ impl<R: Row> Invalidator<R> {
     pub(crate) fn announce(&self, keys: &[R::Key], doubted: bool) {
         if doubted {
             self.group.doubt(self.context.clock().now().plus(DOUBT));
+            self.outdate_queries();
         }
-        self.group.note_change();
+        self.group.note_write();
         let mut other_models = self.group.members();
         other_models.retain(|member| {
             let twin = (&**member as &dyn Any).downcast_ref::<Self>();
@@ -64,6 +65,11 @@ impl<R: Row> Invalidator<R> {
         });
         // Another model may have another key, so it cannot be told which rows these are.
         Registry::catch_up(&other_models, self.context.follower(), doubted);
+    }
+
+    /// Drops every cached query on the table, for a change that the log may not have.
+    pub(crate) fn outdate_queries(&self) {
+        self.group.note_change();
     }
 
     /// Forgets every row and the cached queries on the table, and cancels a preload.
@@ -77,7 +83,7 @@ impl<R: Row> Invalidator<R> {
             Some(keys) => self.store.invalidate(&keys, false),
             None => self.restart(),
         }
-        self.group.note_change();
+        self.group.note_logged_change();
     }
 }
 

@@ -381,7 +381,7 @@ impl<R: Row> Follows for Mirror<R> {
         let on_finish = |has_changed| {
             self.note_outcome(None);
             if has_changed {
-                self.group.note_change();
+                self.group.note_logged_change();
             }
         };
         let (table, sweeps) =

@@ -15,6 +15,8 @@ use crate::value::{Spelling, Value};
 pub trait Reads: Catalog {
     /// How its SQL is parsed.
     const GRAMMAR: Grammar;
+    /// Whether a partition can be named, and is then reported under its root's name.
+    const NAMES_PARTITIONS: bool = false;
 
     /// A copy of a query, with its values as they are sent.
     fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>>;

@@ -44,6 +44,7 @@ impl Reads for Pg {
         placeholder: '$',
         pipes_may_be_or: false,
     };
+    const NAMES_PARTITIONS: bool = true;
 
     fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>> {
         binds::detach(query, link)

@@ -70,7 +70,9 @@ impl Plan {
             Err("the query has a backslash, whose meaning depends on a setting")
         } else {
             match outline(&DB::GRAMMAR, words.sql()) {
-                Some(outline) => rules(&outline, &Tables::read::<DB>(conn, &outline)?, &topics),
+                Some(outline) => {
+                    rules::<DB>(&outline, &Tables::read::<DB>(conn, &outline)?, &topics)
+                }
                 None => Err("the query cannot be parsed"),
             }
         };
@@ -124,13 +126,19 @@ fn binds_moving_time(words: &Words) -> bool {
     words.binds_any(&MOVING_TIMES)
 }
 
-/// A table is narrowed only if each place that names it is. The parser must agree with the database.
-fn rules(outline: &Outline, tables: &Tables, topics: &[String]) -> Result<Rules, &'static str> {
+/// A table is narrowed only if each place that names it is.
+fn rules<DB: Reads>(
+    outline: &Outline,
+    tables: &Tables,
+    topics: &[String],
+) -> Result<Rules, &'static str> {
     let named = || outline.tables.iter().filter_map(|name| tables.identity(name));
     if outline.ranks_by_text {
         return Err("the query has a full-text search");
-    } else if !named().all(|identity| topics.iter().any(|topic| topic == identity)) {
-        return Err("the query names a partition, or a table that the database does not read");
+    } else if DB::NAMES_PARTITIONS
+        && !named().all(|identity| topics.iter().any(|topic| topic == identity))
+    {
+        return Err("the query names a partition");
     }
     let rule = |topic: &String| {
         let mut places = Vec::new();

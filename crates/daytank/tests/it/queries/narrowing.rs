@@ -53,9 +53,9 @@ fn diesels_queries_are_narrowed_where_that_can_be_proved() {
             inner.filter(of_a1).select(id) => "owners(account) positions(account)",
             inner.filter(owners::account.eq("a1")).select(id) => "owners(account) positions(account)",
             inner.filter(id.eq(1)).select(id) => "owners(*) positions(id)",
-            outer.filter(of_a1).select(id) => "owners(account) positions(account)",
+            outer.filter(of_a1).order(owners::name).select(id) => "owners(account) positions(account)",
             outer.filter(owners::account.is_null()).select(id) => "owners(*) positions(*)",
-            table.left_join(owners::table.on(on.and(of_a1))).select(id) => "owners(account) positions(*)",
+            table.left_join(owners::table.on(on.and(of_a1))).order(owners::name).select(id) => "owners(account) positions(*)",
             twins.filter(of_a1).select(id) => "positions(account)",
             twins.filter(id.eq(1)).select(id) => "positions(*)",
             ids.filter(of_a1.and(exists(owners::table.find("a2")))) => "owners(account) positions(account)",
@@ -75,6 +75,8 @@ fn diesels_queries_are_narrowed_where_that_can_be_proved() {
             summary(raw("positions, every WHERE positions.id = 1")),
             "every(*) positions(*)"
         );
+        let unused = summary(queries.explain::<i64>(outer.filter(of_a1).select(id)));
+        assert!(unused.ends_with("positions(account)"), "{unused}");
         let long = format!("positions WHERE id = 0{}", " OR id = 1".repeat(900));
         assert_eq!(summary(raw(&long)), "positions(id)");
         if bank.db.backend() == Backend::Mariadb {

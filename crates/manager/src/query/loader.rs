@@ -130,7 +130,8 @@ impl Loader {
             self.store.keep_plan(statement, plan.clone());
         }
         let is_other = |known: &Arc<Plan>| known.learnt().topics() != plan.learnt().topics();
-        if !self.is_watched && known.as_ref().is_some_and(is_other) {
+        let is_of_statement = plan.learnt().reuse() != Reuse::Never;
+        if !self.is_watched && is_of_statement && known.as_ref().is_some_and(is_other) {
             // Results that were loaded since the schema changed are under the wrong tables.
             self.store.forget_plans();
             self.store.clear();

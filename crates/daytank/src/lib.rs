@@ -56,10 +56,10 @@ pub use daytank_dao::sqlite_store;
 pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
 pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
-pub use daytank_manager::{Explanation, TableRead};
 pub use daytank_manager::{
     Change, Changes, Derived, DerivedBuilder, Ordered, Step, TableView, View,
 };
+pub use daytank_manager::{Explanation, TableRead};
 pub use daytank_manager::{
     Health, LoadState, Loading, Progress, RowIter, Rows, RowsIntoIter, TableBuilder, TableCache,
     TableTransaction, Verification,

@@ -1,6 +1,6 @@
 //! A database that lives: migrations, roles, poolers, dumps, replication, restarts and upgrades.
 
-mod blind_spots;
+pub(crate) mod blind_spots;
 mod columns;
 mod dumps;
 mod installing;

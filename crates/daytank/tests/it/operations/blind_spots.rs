@@ -17,7 +17,7 @@ struct Number {
 type Ask = Box<dyn Fn(&str) -> Result<i64>>;
 
 /// A watched query cache, as a function from SQL to its one number.
-pub(super) fn asker(bank: &Bank, cache: &Daytank, has_time_to_live: bool) -> Ask {
+pub(crate) fn asker(bank: &Bank, cache: &Daytank, has_time_to_live: bool) -> Ask {
     macro_rules! through {
         ($connection:ty) => {{
             let queries = cache.queries::<$connection>().max_staleness(BOUND);

@@ -195,3 +195,65 @@ fn what_a_result_depends_on_counts_in_the_budget() {
         assert_eq!(queries.stats().budget_used, Some(0));
     });
 }
+
+#[test]
+fn cascades_truncation_and_dropped_columns_are_seen() {
+    each_query_cache!(|bank, cache, queries| {
+        bank.db.execute(
+            "CREATE TABLE pets (id INT PRIMARY KEY, account VARCHAR(9), legs INT, tails INT, \
+               FOREIGN KEY (account) REFERENCES owners (account) ON DELETE CASCADE); \
+             INSERT INTO pets VALUES (1, 'a1', 4, 1), (2, NULL, 4, 1), (3, NULL, 4, 1)",
+        );
+        cache.install_triggers_by("pets", &["legs", "tails"]).unwrap();
+        let queries = queries.max_staleness(2 * HOUR).build().unwrap();
+        let query = || diesel::sql_query("SELECT count(*) AS total FROM pets WHERE legs = 4");
+        assert_eq!(summary(queries.explain::<Total>(query())), "pets(legs)");
+        let empty = if bank.is_sqlite() { "DELETE FROM pets" } else { "TRUNCATE pets" };
+        for (script, expected) in [
+            ("SELECT 1", 3),
+            ("DELETE FROM owners", 2),
+            ("ALTER TABLE pets DROP COLUMN tails", 2),
+            ("UPDATE pets SET legs = 2 WHERE id = 2", 1),
+            (empty, 0),
+        ] {
+            bank.db.execute(script);
+            cache.sync().unwrap();
+            assert_eq!(queries.load::<Total>(query()).unwrap()[0].total, expected, "{script}");
+        }
+    });
+}
+
+#[test]
+#[cfg(feature = "postgres")]
+fn a_partitioned_table_is_narrowed_unless_a_partition_is_named() {
+    if !daytank_testkit::backends().contains(&Backend::Postgres) {
+        return;
+    }
+    let bank = crate::accounts::Bank::on(daytank_testkit::TestDatabase::new(Backend::Postgres), 0);
+    bank.db.execute(
+        "CREATE TABLE sales (id int PRIMARY KEY, shop int) PARTITION BY RANGE (id); \
+         CREATE TABLE early PARTITION OF sales FOR VALUES FROM (0) TO (9); \
+         CREATE TABLE late PARTITION OF sales DEFAULT; INSERT INTO sales VALUES (1, 1), (2, 2)",
+    );
+    let cache = bank.open_by_hand();
+    cache.install_triggers_by("sales", &["shop"]).unwrap();
+    let queries = cache.queries::<PgConnection>().max_staleness(2 * HOUR).build().unwrap();
+    let totals_and_misses = |write: &str| {
+        bank.db.execute(write);
+        cache.sync().unwrap();
+        queries.reset_stats();
+        let totals =
+            ["sales WHERE shop = 1", "sales WHERE shop = 2", "sales, late WHERE sales.shop = 2"]
+                .map(|rest| {
+                    let query = diesel::sql_query(format!("SELECT count(*) AS total FROM {rest}"));
+                    queries.load::<Total>(query).unwrap()[0].total
+                });
+        (totals, queries.stats().misses)
+    };
+    assert_eq!(totals_and_misses("SELECT 1"), ([1, 1, 0], 3));
+    assert_eq!(totals_and_misses("INSERT INTO late VALUES (10, 1)"), ([2, 1, 1], 2));
+    assert_eq!(
+        totals_and_misses("UPDATE sales SET id = 11, shop = 3 WHERE id = 1"),
+        ([1, 1, 2], 2)
+    );
+}

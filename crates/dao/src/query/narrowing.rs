@@ -39,6 +39,7 @@ impl Rule {
             Self::Whole(column, why) => Filter::Whole(column.clone(), why),
             Self::Among(column, spelling, operands) => {
                 match tags(column, *spelling, operands, values) {
+                    Some(tags) if tags.is_empty() => Filter::Any(Vec::new()),
                     Some(tags) => Filter::Among(column.clone(), tags),
                     None => Filter::Whole(Some(column.clone()), ODD_VALUE),
                 }

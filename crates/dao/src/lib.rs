@@ -21,6 +21,7 @@ mod errors;
 #[cfg(feature = "mariadb")]
 mod mariadb;
 mod object_store;
+mod own_writes;
 mod parse;
 #[cfg(feature = "postgres")]
 mod postgres;
@@ -38,6 +39,7 @@ pub use connection::ConnectionSettings;
 #[doc(hidden)]
 pub use database::connection_of;
 pub use database::{Database, PoolConnection, Triggers, sqlite_store};
+pub use own_writes::OwnWrites;
 pub use query::CacheableQuery;
 #[doc(hidden)]
 pub use query::{PreparedQuery, query_key};

@@ -53,7 +53,7 @@ pub use builder::DaytankBuilder;
 pub use client::{Client, ClientBuilder};
 pub use config::Config;
 pub use daytank_dao::sqlite_store;
-pub use daytank_dao::{CacheableQuery, Cached, PoolConnection, TriggerSql};
+pub use daytank_dao::{CacheableQuery, Cached, OwnWrites, PoolConnection, TriggerSql};
 pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 pub use daytank_manager::{

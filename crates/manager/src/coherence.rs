@@ -1,5 +1,6 @@
 //! Keeps caches current: with other processes through the change feed, and with each other here.
 
+mod debt;
 mod delivery;
 mod follower;
 mod health;

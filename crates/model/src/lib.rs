@@ -43,3 +43,5 @@ pub use table::{
     Receipts, Row, RowSource, RowWrite, RowWriter, Selection, SourceTransaction, Subscription,
     WriteOutcome, share_rows,
 };
+#[doc(hidden)]
+pub use table::{CommitListener, OwnCommit};

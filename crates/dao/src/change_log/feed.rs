@@ -108,6 +108,10 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
             let _ = thread.spawn(move || link.read(prepare));
         });
     }
+
+    fn report_own_commits(&self, listener: std::sync::Weak<dyn daytank_model::CommitListener>) {
+        crate::own_writes::listen(listener);
+    }
 }
 
 /// Answers for the topics that have no table, and has `poll` answer for the rest.

@@ -8,6 +8,7 @@ use super::erased::{Erased, erase, recover};
 use super::pool::{Checkout, Pool, condemn};
 use crate::dialect::Dialect;
 use crate::errors::{is_read_only, statement_failed};
+use crate::own_writes::unreported;
 use crate::sql::{is_in_transaction, preparing_if, run_script};
 
 type Work<DB> = Box<dyn FnOnce(&mut <DB as Dialect>::Connection) -> Result<Erased> + Send>;
@@ -77,7 +78,7 @@ impl<DB: Driver> Session<DB> {
     fn run_erased(&mut self, work: Work<DB>) -> Result<Erased> {
         self.pool.check_process()?;
         let (mut conn, may_prepare) = (self.conn.take().ok_or_else(lost)?, self.may_prepare());
-        let call = move || (preparing_if(may_prepare, || work(&mut conn)), conn);
+        let call = move || (unreported(|| preparing_if(may_prepare, || work(&mut conn))), conn);
         let limit = self.pool.settings().statement_timeout;
         let (result, conn) = self.pool.limited(limit, call).inspect_err(|_| self.pool.renew())?;
         self.conn = Some(conn);

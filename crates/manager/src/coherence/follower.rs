@@ -8,8 +8,10 @@ use std::time::Duration;
 use daytank_model::{
     ChangeFeed, Clock, Cursor, Error, ErrorKind, FeedStatus, Moment, Result, Subscription,
 };
+use daytank_model::{ANY_TABLE, CommitListener, OwnCommit};
 use parking_lot::Mutex;
 
+use super::debt::{Poller, Polling};
 use super::delivery::Delivery;
 use super::health::Health;
 use super::publisher::Publisher;
@@ -62,6 +64,7 @@ pub(crate) struct Follower {
 }
 
 struct Core {
+    own: Weak<Self>,
     feed: Arc<dyn ChangeFeed>,
     clock: Clock,
     publisher: Arc<Publisher>,
@@ -80,15 +83,17 @@ impl Follower {
     ) -> Self {
         let (watchers, turn) = (Mutex::default(), sync::Mutex::new((0, Ok(()))));
         let (publisher, polls_begun) = (Arc::new(Publisher::new()), 0.into());
-        let core = feed.map(|feed| Core {
+        let core = feed.map(|feed| Arc::new_cyclic(|own| Core {
+            own: own.clone(),
             feed,
             clock,
             publisher: publisher.clone(),
             watchers,
             polls_begun,
             turn,
-        });
-        Self { core: core.map(Arc::new), publisher, interval, pushed, running: Mutex::new(None) }
+        }));
+        core.iter().for_each(|core| core.feed.report_own_commits(core.own.clone()));
+        Self { core, publisher, interval, pushed, running: Mutex::new(None) }
     }
 
     #[inline]
@@ -271,7 +276,8 @@ impl Core {
         if watchers.is_empty() {
             return Ok(());
         }
-        let began = self.clock.now();
+        let (began, _polling) = (self.clock.now(), Polling::begin());
+        watchers.iter().for_each(|watcher| watcher.watch().begin_poll(began));
         let subscriptions: Vec<_> = watchers.iter().map(|each| subscription(&**each)).collect();
         let statuses = self.feed.poll(&subscriptions).and_then(|statuses| {
             (statuses.len() >= watchers.len()).then_some(statuses).ok_or_else(unanswered)
@@ -335,6 +341,28 @@ impl Core {
             reached.inspect(|&cursor| watchers[at].watch().renew(cursor.clone(), *confirmed));
         }
         outcomes
+    }
+}
+
+impl Poller for Core {
+    fn poll_now(&self) -> Result<()> {
+        self.sync()
+    }
+}
+
+/// Nobody knows what lies behind a view, a policy or a function, so any commit may change those.
+impl CommitListener for Core {
+    fn committed(&self, commit: &OwnCommit<'_>) {
+        for watcher in self.living() {
+            let (topic, watch) = (watcher.topic(), watcher.watch());
+            let is_blind = !topic.starts_with('\0') && watch.blind_spot().is_some();
+            if topic == ANY_TABLE {
+                watcher.restart();
+            } else if is_blind || (commit.touches)(topic) {
+                watch.end_blind_period();
+                watch.owe_poll(self.own.clone(), commit.landing.clone());
+            }
+        }
     }
 }
 

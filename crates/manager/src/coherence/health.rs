@@ -18,7 +18,7 @@ impl Health {
         let mut health =
             Self { current: true, lag: Duration::ZERO, problem: None, blind_spots: Vec::new() };
         for watch in watches {
-            health.current &= watch.is_live();
+            health.current &= watch.is_current();
             health.lag = health.lag.max(watch.lag().unwrap_or_default());
             health.problem = health.problem.or(watch.standing().problem);
             health.blind_spots.extend(watch.blind_spot());

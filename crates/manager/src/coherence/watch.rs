@@ -1,15 +1,21 @@
+use std::sync::Weak;
 use std::time::Duration;
 
 use daytank_model::{Clock, Cursor, Error, Moment, Result};
 use parking_lot::Mutex;
 
+use super::debt::{Debt, Poller, Polling};
 use crate::support::{Lease, Process};
 
 pub(crate) const DEFAULT_MAX_STALENESS: Duration = Duration::from_secs(1);
 
 /// One cache's place in the change feed, and the lease that this earns it.
 pub(crate) struct Watch {
+    /// What reads go by: `earned`, except while a poll is owed.
     lease: Lease,
+    earned: Lease,
+    /// Both leases change under this lock.
+    debt: Mutex<Debt>,
     /// `None` if the cache is not watched.
     max_staleness: Option<Duration>,
     is_off: bool,
@@ -40,14 +46,16 @@ pub struct Standing {
 impl Watch {
     /// Its lease never ends, or for a watched cache has yet to begin.
     pub(crate) fn new(max_staleness: Option<Duration>, clock: Clock) -> Self {
-        let lease = if max_staleness.is_some() { Lease::new(clock) } else { Lease::endless(clock) };
-        let (process, (standing, blind_spot)) = (Process::current(), Default::default());
-        Self { lease, max_staleness, is_off: false, process, standing, blind_spot }
+        let lease = if max_staleness.is_some() { Lease::new } else { Lease::endless };
+        let (lease, earned) = (lease(clock.clone()), lease(clock));
+        let (process, (debt, standing, blind_spot)) = (Process::current(), Default::default());
+        Self { lease, earned, debt, max_staleness, is_off: false, process, standing, blind_spot }
     }
 
     /// Its lease never begins, for a cache that is switched off.
     pub(crate) fn off(clock: Clock) -> Self {
-        Self { lease: Lease::new(clock.clone()), is_off: true, ..Self::new(None, clock) }
+        let (lease, earned) = (Lease::new(clock.clone()), Lease::new(clock.clone()));
+        Self { lease, earned, is_off: true, ..Self::new(None, clock) }
     }
 
     /// Whether the cache may answer from memory.
@@ -61,6 +69,18 @@ impl Watch {
         self.lease.covers(call_began)
     }
 
+    /// [`Watch::is_live`] for a read that can wait. If this process has committed past the cache, it
+    /// first has a poll bring that in.
+    #[inline]
+    pub(crate) fn catch_up(&self) -> bool {
+        self.is_live() || self.pay_debt()
+    }
+
+    /// Whether polls keep up, even if one is owed just now.
+    pub(crate) fn is_current(&self) -> bool {
+        self.earned.is_live()
+    }
+
     pub(crate) fn is_off(&self) -> bool {
         self.is_off
     }
@@ -72,7 +92,7 @@ impl Watch {
     /// Fails in a child of `fork`. That ends the lease there, since the call that failed may have
     /// been an invalidation.
     pub(crate) fn check_process(&self) -> Result<()> {
-        self.process.check().inspect_err(|_| self.lease.revoke())
+        self.process.check().inspect_err(|_| [&self.lease, &self.earned].into_iter().for_each(Lease::revoke))
     }
 
     pub(crate) fn max_staleness(&self) -> Option<Duration> {
@@ -95,7 +115,36 @@ impl Watch {
 
     pub(super) fn renew(&self, cursor: Cursor, confirmed: Moment) {
         *self.standing.lock() = Standing { cursor: Some(cursor), confirmed, problem: None };
-        self.lease.renew(confirmed, self.max_staleness.unwrap_or_default());
+        let (mut debt, span) = (self.debt.lock(), self.max_staleness.unwrap_or_default());
+        self.earned.renew(confirmed, span);
+        if debt.end_poll() {
+            self.lease.renew(confirmed, span);
+        }
+    }
+
+    /// Keeps reads from memory until a poll has seen a commit of this process.
+    pub(super) fn owe_poll(&self, poller: Weak<dyn Poller>, landing: Option<Weak<()>>) {
+        let mut debt = self.debt.lock();
+        debt.add(poller, landing.map(|sign| (sign, self.lease.now())));
+        self.lease.revoke();
+    }
+
+    pub(super) fn begin_poll(&self, now: Moment) {
+        self.debt.lock().begin_poll(now);
+    }
+
+    /// A commit that is reported meanwhile is none of this read's business. While polls fail, the
+    /// read does not wait for one more to.
+    #[cold]
+    fn pay_debt(&self) -> bool {
+        if self.has_forked() {
+            return false;
+        }
+        let Some(poller) = self.debt.lock().poller() else { return self.is_current() };
+        let can_poll = || !Polling::is_on_this_thread() && self.standing.lock().problem.is_none();
+        can_poll()
+            && poller.upgrade().is_some_and(|poller| poller.poll_now().is_ok())
+            && self.is_current()
     }
 
     pub(crate) fn blind_spot(&self) -> Option<String> {
@@ -132,7 +181,9 @@ impl Watch {
 
     /// Ends the lease at once, because changes are going unrecorded.
     pub(super) fn revoke(&self) {
+        let _debt = self.debt.lock();
         self.lease.revoke();
+        self.earned.revoke();
         self.standing.lock().cursor = None;
     }
 }

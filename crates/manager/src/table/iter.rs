@@ -23,7 +23,7 @@ impl<R: Row> RowIter<R> {
                 (rows.clone().err(), rows.map_or(Vec::new(), |rows| rows.to_vec()));
             return Self { table, ranges: None, chunk: chunk.into_iter(), failure };
         }
-        let is_readable = store.watch().is_live() && store.check_unblocked().is_ok();
+        let is_readable = store.watch().catch_up() && store.check_unblocked().is_ok();
         let held = is_readable.then(|| store.recall_scope(&None)).flatten();
         store.meter().add_reads(held.is_some(), 1);
         let ranges = held.is_none().then(Ranges::new);

@@ -34,7 +34,7 @@ impl<R: Row> Reader<R> {
     /// [`Reader::get_many`] for one key, with none of the lists that several need.
     pub(super) fn get(&self, key: &R::Key) -> Result<Option<Arc<R>>> {
         let store = &*self.store;
-        if !store.watch().is_live() {
+        if !store.watch().catch_up() {
             return Ok(self.get_many(std::slice::from_ref(key))?.pop().flatten());
         }
         store.check_unblocked()?;
@@ -49,7 +49,7 @@ impl<R: Row> Reader<R> {
     /// One answer for each key, in their order.
     pub(super) fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
         let store = &*self.store;
-        if !store.watch().is_live() {
+        if !store.watch().catch_up() {
             let query = || {
                 let rows = self.source.select_keys(keys.to_vec())?;
                 Ok(keys.iter().map(|key| find(&rows, key).cloned()).collect())
@@ -74,7 +74,7 @@ impl<R: Row> Reader<R> {
 
     pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {
         let store = &*self.store;
-        if !store.watch().is_live() {
+        if !store.watch().catch_up() {
             return self.unleased(1, || store.recall_scope(scope), || self.loader.query(scope));
         }
         store.check_unblocked()?;

@@ -73,7 +73,7 @@ impl<R: Row> Relay<R> {
 
     /// Whether reads come from memory just now, so that the listener hears of whatever changes them.
     pub fn is_leased(&self) -> bool {
-        self.watch().is_live()
+        self.watch().is_current()
     }
 
     /// The rows with an index value, through the cache.

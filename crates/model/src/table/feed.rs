@@ -1,6 +1,8 @@
 use std::any::Any;
+use std::sync::Weak;
 use std::time::Duration;
 
+use super::own_commit::CommitListener;
 use crate::{Error, Result};
 
 /// Stands, among the tables that a query read, for those that cannot be named.
@@ -27,6 +29,10 @@ pub trait ChangeFeed: Send + Sync + 'static {
     fn freeze(&self, _subscriptions: &[Subscription]) -> Result<Option<Frozen>> {
         Ok(None)
     }
+
+    /// Has `listener` hear of this process's commits without a poll, where the feed knows of them.
+    #[doc(hidden)]
+    fn report_own_commits(&self, _listener: Weak<dyn CommitListener>) {}
 }
 
 /// Tells one table cache which of its keys have changed.

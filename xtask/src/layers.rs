@@ -23,12 +23,13 @@ const TOP: &[&str] = &["daytank", "benches"];
 /// Outside crates that talk to a database or a network, and the only libraries that may use them.
 const CONFINED: &[(&str, &[&str])] = &[
     ("diesel", &["dao", "migrations", "testkit"]),
+    ("diesel-async", &["dao"]),
     ("r2d2", &["dao", "redis"]),
     ("libsqlite3-sys", &["dao", "testkit"]),
     ("redis", &["redis", "testkit"]),
     ("axum", &["remote"]),
     ("ureq", &["remote"]),
-    ("tokio", &["remote"]),
+    ("tokio", &["dao", "remote"]),
 ];
 
 /// A sentence for each dependency of the package that breaks the layering.

@@ -2,7 +2,7 @@
 
 #[cfg(feature = "mariadb")]
 pub use diesel::mariadb::Mariadb;
-#[cfg(feature = "postgres")]
+#[cfg(feature = "postgres-backend")]
 pub use diesel::pg::Pg;
 #[cfg(feature = "sqlite")]
 pub use diesel::sqlite::Sqlite;
@@ -47,7 +47,7 @@ macro_rules! __with_sqlite {
     ($db:ident => $body:expr) => {};
 }
 
-#[cfg(feature = "postgres")]
+#[cfg(feature = "postgres-backend")]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_postgres {
@@ -57,7 +57,7 @@ macro_rules! __with_postgres {
     }};
 }
 
-#[cfg(not(feature = "postgres"))]
+#[cfg(not(feature = "postgres-backend"))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_postgres {

@@ -3,13 +3,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{
-    ChangeFeed, Error, ErrorKind, ObjectStore, Receipts, Result, SourceTransaction, ValueFeed,
+    ChangeFeed, Error, ErrorKind, MemoryStore, ObjectStore, Receipts, Result, SourceTransaction, ValueFeed,
 };
 use diesel::connection::AnsiTransactionManager;
-use diesel::r2d2::{ConnectionManager, Pool, R2D2Connection};
+use diesel::r2d2::{ConnectionManager, ManageConnection, Pool, R2D2Connection};
 
 use crate::change_log::{self, ChangeLog, Plan, Topic, TriggerDialect, TriggerSql};
-use crate::connection::{ConnectionSettings, Link, Transaction, change_schema};
+use crate::connection::{
+    Checkout, ConnectionSettings, Held, Link, R2d2, Reach, Transaction, change_schema, take,
+};
 use crate::dialect::Dialect;
 use crate::reads::Reads;
 use crate::table::{self, Cached, TableAccess};
@@ -33,17 +35,23 @@ pub trait PoolConnection:
     R2D2Connection<TransactionManager = AnsiTransactionManager> + Sized + 'static
 {
     #[doc(hidden)]
-    type Dialect: Reads<Connection = Self>;
+    type Dialect: Reads;
 
     #[doc(hidden)]
     fn database(link: Arc<Link<Self::Dialect>>) -> Database;
+
+    #[doc(hidden)]
+    fn wrap(conn: Box<dyn Held<Self>>) -> Checkout<Self::Dialect>;
+
+    #[doc(hidden)]
+    fn within(conn: &mut <Self::Dialect as Dialect>::Connection) -> Result<&mut Self>;
 }
 
 #[derive(Clone, Debug)]
 enum Backend {
     #[cfg(feature = "sqlite")]
     Sqlite(Links<diesel::sqlite::Sqlite>),
-    #[cfg(feature = "postgres")]
+    #[cfg(feature = "postgres-backend")]
     Postgres(Links<diesel::pg::Pg>),
     #[cfg(feature = "mariadb")]
     Mariadb(Links<diesel::mariadb::Mariadb>),
@@ -53,6 +61,8 @@ enum Backend {
 struct Links<DB: TriggerDialect> {
     main: Arc<Link<DB>>,
     log: Arc<ChangeLog<DB>>,
+    /// Stands in for the object store inside a test transaction.
+    test_store: Option<Arc<MemoryStore>>,
 }
 
 /// Evaluates `$body` with `$links` bound to the database's [`Links`], whichever backend it is.
@@ -61,7 +71,7 @@ macro_rules! on_backend {
         match $database.backend {
             #[cfg(feature = "sqlite")]
             Backend::Sqlite(ref $links) => $body,
-            #[cfg(feature = "postgres")]
+            #[cfg(feature = "postgres-backend")]
             Backend::Postgres(ref $links) => $body,
             #[cfg(feature = "mariadb")]
             Backend::Mariadb(ref $links) => $body,
@@ -70,21 +80,42 @@ macro_rules! on_backend {
 }
 
 macro_rules! pool_connection {
-    ($feature:literal, $connection:ty, $variant:ident, $dialect:ty) => {
-        #[cfg(feature = $feature)]
+    ($connection:ty, $variant:ident, $dialect:ty) => {
+        pool_connection!($connection, $variant, $dialect, std::convert::identity, Ok);
+    };
+    ($connection:ty, $variant:ident, $dialect:ty, $wrap:expr, $within:expr) => {
         impl PoolConnection for $connection {
             type Dialect = $dialect;
 
             fn database(link: Arc<Link<$dialect>>) -> Database {
                 Database { backend: Backend::$variant(Links::new(link)) }
             }
+
+            fn wrap(conn: Box<dyn Held<Self>>) -> Checkout<$dialect> {
+                $wrap(conn)
+            }
+
+            fn within(conn: &mut <$dialect as Dialect>::Connection) -> Result<&mut Self> {
+                $within(conn)
+            }
         }
     };
 }
 
-pool_connection!("sqlite", diesel::SqliteConnection, Sqlite, diesel::sqlite::Sqlite);
-pool_connection!("postgres", diesel::PgConnection, Postgres, diesel::pg::Pg);
-pool_connection!("mariadb", diesel::MariadbConnection, Mariadb, diesel::mariadb::Mariadb);
+#[cfg(feature = "sqlite")]
+pool_connection!(diesel::SqliteConnection, Sqlite, diesel::sqlite::Sqlite);
+#[cfg(feature = "mariadb")]
+pool_connection!(diesel::MariadbConnection, Mariadb, diesel::mariadb::Mariadb);
+#[cfg(feature = "postgres-backend")]
+pool_connection!(crate::postgres::Conn, Postgres, diesel::pg::Pg);
+#[cfg(all(feature = "postgres", feature = "diesel-async"))]
+pool_connection!(
+    diesel::PgConnection,
+    Postgres,
+    diesel::pg::Pg,
+    crate::postgres::BlockingPg::around_libpq,
+    crate::postgres::BlockingPg::libpq
+);
 
 impl Database {
     /// Opens a `postgres://`, `postgresql://` or `mariadb://` URL, or else an SQLite path or URL.
@@ -135,7 +166,51 @@ impl Database {
         pool: Pool<ConnectionManager<C>>,
         settings: ConnectionSettings,
     ) -> Result<Self> {
-        Link::on_pool(pool, settings).map(C::database)
+        Self::from_r2d2::<_, C>(pool, |conn| conn, settings)
+    }
+
+    /// Works on an r2d2 pool with any manager. `reach` gives the Diesel connection in one of the pool's.
+    pub fn from_any_pool<M: ManageConnection>(
+        pool: Pool<M>,
+        reach: fn(&mut M::Connection) -> &mut dyn Any,
+        settings: ConnectionSettings,
+    ) -> Result<Self> {
+        let found = (*reach(&mut *take(&pool, settings.connection_timeout)?)).type_id();
+        macro_rules! try_each {
+            ($($feature:literal => $connection:ty,)+) => {$(
+                #[cfg(feature = $feature)]
+                if found == std::any::TypeId::of::<$connection>() {
+                    return Self::from_r2d2::<M, $connection>(pool, reach, settings);
+                }
+            )+};
+        }
+        try_each! {
+            "sqlite" => diesel::SqliteConnection,
+            "postgres" => diesel::PgConnection,
+            "mariadb" => diesel::MariadbConnection,
+        }
+        Err(Error::new(
+            ErrorKind::Configuration,
+            "the pool's connections must lead to a SqliteConnection, PgConnection or \
+             MariadbConnection, and daytank's feature for that database must be on",
+        ))
+    }
+
+    /// Works on a pool of diesel-async's, whose connections run on this thread's tokio runtime.
+    #[cfg(feature = "diesel-async")]
+    pub fn from_async_pool(
+        pool: impl crate::postgres::AsyncPool,
+        settings: ConnectionSettings,
+    ) -> Result<Self> {
+        Link::on_pool(crate::postgres::lender(pool)?, settings).map(crate::postgres::Conn::database)
+    }
+
+    fn from_r2d2<M: ManageConnection, C: PoolConnection>(
+        pool: Pool<M>,
+        reach: Reach<M>,
+        settings: ConnectionSettings,
+    ) -> Result<Self> {
+        Link::on_pool(Arc::new(R2d2::new(pool, reach, C::wrap)), settings).map(C::database)
     }
 
     /// The most connections that the pool holds.
@@ -146,6 +221,12 @@ impl Database {
     /// Whether statements run in this process, so that a thread never waits for one.
     pub fn is_embedded(&self) -> bool {
         on_backend!(self, links => links.is_embedded())
+    }
+
+    /// Whether the pool's connections are inside Diesel's test transaction. No log sees what is written
+    /// there, so nothing may be held in memory.
+    pub fn is_in_test_transaction(&self) -> bool {
+        on_backend!(self, links => links.main.is_test())
     }
 
     /// Checks a model against its table, and returns the means to read, write and follow it.
@@ -206,7 +287,10 @@ impl Database {
 
     /// The object store in this database. Its tables are created if they are missing.
     pub fn object_store(&self) -> Result<Arc<dyn ObjectStore>> {
-        on_backend!(self, links => object_store::open(&links.main))
+        on_backend!(self, links => match &links.test_store {
+            Some(store) => Ok(store.clone()),
+            None => object_store::open(&links.main),
+        })
     }
 
     /// The receipts of the servers on this database.
@@ -266,7 +350,7 @@ pub fn sqlite_store(path: impl AsRef<std::path::Path>) -> Result<Arc<dyn ObjectS
 
 /// The Diesel connection of a transaction that this crate began, for the user's own statements.
 pub fn connection_of<C: PoolConnection>(transaction: &mut dyn SourceTransaction) -> Result<&mut C> {
-    Transaction::<C::Dialect>::from_any(transaction)?.lend()
+    C::within(Transaction::<C::Dialect>::from_any(transaction)?.lend()?)
 }
 
 fn is_libpq_pairs(text: &str) -> bool {
@@ -276,7 +360,8 @@ fn is_libpq_pairs(text: &str) -> bool {
 
 impl<DB: TriggerDialect> Links<DB> {
     fn new(main: Arc<Link<DB>>) -> Self {
-        Self { log: Arc::new(ChangeLog::new(&main)), main }
+        let test_store = main.is_test().then(|| Arc::new(MemoryStore::new()));
+        Self { log: Arc::new(ChangeLog::new(&main)), main, test_store }
     }
 
     fn is_embedded(&self) -> bool {

@@ -3,7 +3,10 @@
 //! [`Database`] is the way in. It hands out implementations of the traits in `daytank-model`.
 
 // A user of the client alone has no backend, and then nothing here can be reached.
-#![cfg_attr(not(any(feature = "sqlite", feature = "postgres", feature = "mariadb")), allow(unused))]
+#![cfg_attr(
+    not(any(feature = "sqlite", feature = "postgres-backend", feature = "mariadb")),
+    allow(unused)
+)]
 // Some shared parts serve only one or two of the backends.
 #![cfg_attr(
     not(all(feature = "sqlite", feature = "postgres", feature = "mariadb")),
@@ -23,7 +26,7 @@ mod mariadb;
 mod object_store;
 mod own_writes;
 mod parse;
-#[cfg(feature = "postgres")]
+#[cfg(feature = "postgres-backend")]
 mod postgres;
 mod query;
 mod reads;
@@ -40,6 +43,8 @@ pub use connection::ConnectionSettings;
 pub use database::connection_of;
 pub use database::{Database, PoolConnection, Triggers, sqlite_store};
 pub use own_writes::OwnWrites;
+#[cfg(feature = "diesel-async")]
+pub use postgres::{AsyncPool, BlockingPg};
 pub use query::CacheableQuery;
 #[doc(hidden)]
 pub use query::{PreparedQuery, query_key};

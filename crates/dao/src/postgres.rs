@@ -1,7 +1,10 @@
 //! PostgreSQL.
 
+#[cfg(feature = "diesel-async")]
+mod asynchronous;
 mod binds;
 mod catalog;
+mod connection;
 mod coverage;
 mod cursor;
 mod driver;
@@ -15,14 +18,19 @@ mod query;
 mod triggers;
 mod writes;
 
+use diesel::QueryResult;
 use diesel::pg::{Pg, PgValue};
 use diesel::query_builder::QueryFragment;
-use diesel::{PgConnection, QueryResult};
 
+#[cfg(feature = "diesel-async")]
+pub(crate) use self::asynchronous::lender;
+#[cfg(feature = "diesel-async")]
+pub use self::asynchronous::{AsyncPool, BlockingPg};
+pub(crate) use self::connection::Conn;
 use crate::dialect::{Dialect, Kind, Syntax, scalar_methods};
 
 impl Dialect for Pg {
-    type Connection = PgConnection;
+    type Connection = Conn;
 
     const NAME: &'static str = "PostgreSQL";
     const SYNTAX: Syntax = Syntax {

@@ -1,3 +1,4 @@
+use std::any::Any;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -6,7 +7,7 @@ use std::time::Duration;
 use daytank_dao::{ConnectionSettings, Database, PoolConnection};
 use daytank_manager::{Manager, ManagerSettings};
 use daytank_model::{Clock, Error, ErrorKind, Result};
-use diesel::r2d2::{ConnectionManager, Pool};
+use diesel::r2d2::{ConnectionManager, ManageConnection, Pool};
 
 use crate::config::pass_on;
 use crate::snapshot_file::SnapshotFile;
@@ -58,6 +59,30 @@ impl Daytank {
         Self::builder().pool(pool).open()
     }
 
+    /// Works on an r2d2 pool with a manager of the application's own, or of a `MultiConnection`.
+    /// `reach` gives the Diesel connection in one of the pool's.
+    ///
+    /// ```
+    /// # use diesel::{prelude::*, r2d2::{ConnectionManager, Pool}};
+    /// #[derive(diesel::MultiConnection)]
+    /// enum AnyConnection {
+    ///     Sqlite(SqliteConnection),
+    /// }
+    ///
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let pool = Pool::builder().max_size(1).build(ConnectionManager::<AnyConnection>::new(":memory:"))?;
+    /// let cache = daytank::Daytank::from_any_pool(pool, |conn| match conn {
+    ///     AnyConnection::Sqlite(conn) => conn,
+    /// })?;
+    /// # Ok(()) }
+    /// ```
+    pub fn from_any_pool<M: ManageConnection>(
+        pool: Pool<M>,
+        reach: fn(&mut M::Connection) -> &mut dyn Any,
+    ) -> Result<Self> {
+        Self::builder().any_pool(pool, reach).open()
+    }
+
     /// Starts to open a database with settings other than the defaults.
     pub fn builder() -> DaytankBuilder {
         DaytankBuilder::default()
@@ -79,6 +104,21 @@ impl DaytankBuilder {
     /// Works on the application's own pool, in place of opening one.
     pub fn pool<C: PoolConnection>(self, pool: Pool<ConnectionManager<C>>) -> Self {
         self.connect(move |settings| Database::from_pool(pool, settings))
+    }
+
+    /// Works on an r2d2 pool with any manager. See [`Daytank::from_any_pool`].
+    pub fn any_pool<M: ManageConnection>(
+        self,
+        pool: Pool<M>,
+        reach: fn(&mut M::Connection) -> &mut dyn Any,
+    ) -> Self {
+        self.connect(move |settings| Database::from_any_pool(pool, reach, settings))
+    }
+
+    /// Works on a pool of diesel-async's. Call `open` inside [`Async::open`](crate::Async::open).
+    #[cfg(any(feature = "deadpool", feature = "bb8"))]
+    pub fn async_pool(self, pool: impl daytank_dao::AsyncPool) -> Self {
+        self.connect(move |settings| Database::from_async_pool(pool, settings))
     }
 
     /// Opens at most this many pooled connections, and one more each to follow the change log
@@ -154,6 +194,7 @@ impl DaytankBuilder {
         manager.threads =
             self.threads.unwrap_or(usual).min((database.pool_size() as usize - 1).max(1));
         manager.feed = Some(database.change_feed());
+        manager.holds_nothing = database.is_in_test_transaction();
         self.config.check(&database)?;
         let (clock, config) = (manager.clock.clone(), self.config.into());
         Ok(Daytank {

@@ -53,6 +53,8 @@ pub use builder::DaytankBuilder;
 pub use client::{Client, ClientBuilder};
 pub use config::Config;
 pub use daytank_dao::sqlite_store;
+#[cfg(any(feature = "deadpool", feature = "bb8"))]
+pub use daytank_dao::{AsyncPool, BlockingPg};
 pub use daytank_dao::{CacheableQuery, Cached, OwnWrites, PoolConnection, TriggerSql};
 pub use daytank_derive::{Cached, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};

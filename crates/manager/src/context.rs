@@ -9,6 +9,7 @@ use crate::support::{Periodic, Process, UPKEEP_INTERVAL, Workers};
 /// What the table and query caches of one manager share. Its threads end when it is dropped.
 pub(crate) struct Context {
     clock: Clock,
+    holds_nothing: bool,
     process: Process,
     workers: Arc<Workers>,
     follower: Follower,
@@ -18,14 +19,18 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub(crate) fn new(clock: Clock, threads: usize, follower: Follower) -> Self {
+    pub(crate) fn new(clock: Clock, threads: usize, follower: Follower, holds_nothing: bool) -> Self {
         let (workers, (registry, viewable, upkeep)) =
             (Arc::new(Workers::new(threads)), Default::default());
-        Self { clock, process: Process::current(), workers, follower, registry, viewable, upkeep }
+        Self { clock, holds_nothing, process: Process::current(), workers, follower, registry, viewable, upkeep }
     }
 
     pub(crate) fn clock(&self) -> &Clock {
         &self.clock
+    }
+
+    pub(crate) fn holds_nothing(&self) -> bool {
+        self.holds_nothing
     }
 
     pub(crate) fn process(&self) -> Process {

@@ -33,6 +33,9 @@ pub struct ManagerSettings {
     /// Whether changes come through `Manager::deliver`, so that the feed is polled only on demand.
     #[doc(hidden)]
     pub pushed: bool,
+    /// Whether every read of a table or query goes to the database, as in a test transaction.
+    #[doc(hidden)]
+    pub holds_nothing: bool,
 }
 
 impl Default for ManagerSettings {
@@ -43,6 +46,7 @@ impl Default for ManagerSettings {
             feed: None,
             poll_interval: Duration::from_millis(25),
             pushed: false,
+            holds_nothing: false,
         }
     }
 }
@@ -50,7 +54,8 @@ impl Default for ManagerSettings {
 impl Manager {
     /// A manager with no caches yet. It starts its threads when they are first needed.
     pub fn new(settings: ManagerSettings) -> Result<Self> {
-        let ManagerSettings { threads, clock, feed, poll_interval, pushed } = settings;
+        let ManagerSettings { threads, clock, feed, poll_interval, pushed, holds_nothing } =
+            settings;
         if !(1..=1024).contains(&threads) {
             return Err(Error::new(
                 ErrorKind::Configuration,
@@ -61,7 +66,7 @@ impl Manager {
             return Err(Error::new(ErrorKind::Configuration, "poll_interval must be above zero"));
         }
         let follower = Follower::new(feed, poll_interval, pushed, clock.clone());
-        Ok(Self(Arc::new(Context::new(clock, threads, follower))))
+        Ok(Self(Arc::new(Context::new(clock, threads, follower, holds_nothing))))
     }
 
     /// Starts to build a table cache. `parts` is called by `build`.

@@ -3,17 +3,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::connection::AnsiTransactionManager;
-use diesel::r2d2::{self, ConnectionManager};
+use diesel::connection::{AnsiTransactionManager, TransactionManager};
+use diesel::r2d2::R2D2Connection;
 
+use super::borrowed::Borrowed;
+use super::checkout::Purpose;
 use super::driver::{Baseline, Driver};
 use super::erased::{Erased, erase, recover};
 use super::gate::{Turn, WriteGate};
+use super::lender::Lender;
 use super::pool::{Pool, connect_wait};
 use super::session::Session;
 use super::settings::ConnectionSettings;
 use crate::dialect::Dialect;
 use crate::errors::statement_failed;
+use crate::sql::is_in_transaction;
 
 type Work<DB> = Arc<dyn Fn(&mut <DB as Dialect>::Connection) -> Result<Erased> + Send + Sync>;
 
@@ -23,6 +27,8 @@ pub struct Link<DB: Driver> {
     /// `None` if nobody else uses the connections.
     baseline: Option<Baseline>,
     gate: WriteGate,
+    /// Whether the connections are inside Diesel's test transaction, which never commits.
+    is_test: bool,
 }
 
 impl<DB: Driver> Link<DB> {
@@ -35,11 +41,23 @@ impl<DB: Driver> Link<DB> {
     }
 
     pub(crate) fn on_pool(
-        pool: r2d2::Pool<ConnectionManager<DB::Connection>>,
+        pool: Arc<dyn Lender<DB>>,
         settings: ConnectionSettings,
     ) -> Result<Arc<Self>> {
         settings.check()?;
-        Self::learning(Pool::borrowed(pool, settings), |conn| {
+        let pool = Pool::borrowed(Borrowed::new(pool), settings);
+        // No other open transaction leaves a connection fit for its pool.
+        let is_test = Session::open(&pool, None, Purpose::Read)?
+            .run(|conn| Ok(is_in_transaction::<DB>(conn) && !conn.is_broken()))?;
+        if is_test {
+            return Ok(Arc::new(Self {
+                pool,
+                baseline: None,
+                gate: WriteGate::default(),
+                is_test,
+            }));
+        }
+        Self::learning(pool, |conn| {
             DB::check_baseline(conn)?;
             DB::baseline(conn).map(Some)
         })
@@ -49,24 +67,28 @@ impl<DB: Driver> Link<DB> {
         pool: Arc<Pool<DB>>,
         baseline: impl Fn(&mut DB::Connection) -> Result<Option<Baseline>> + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
-        let link = Self { pool, baseline: None, gate: WriteGate::default() };
+        let link = Self { pool, baseline: None, gate: WriteGate::default(), is_test: false };
         Ok(Arc::new(Self { baseline: link.read(baseline)?, ..link }))
     }
 
-    /// A link for the change log, which a busy pool must not hold up. It has a connection of its
-    /// own unless the pool is the application's.
+    /// A link for the change log, which a busy pool must not hold up. It has a connection of its own.
     pub(crate) fn aside(&self, statement_timeout: Duration) -> Arc<Self> {
-        let (pool, baseline) = (self.pool.aside(statement_timeout), self.baseline.clone());
-        Arc::new(Self { pool, baseline, gate: WriteGate::default() })
+        let (is_test, baseline) = (self.is_test, self.baseline.clone());
+        let pool = if is_test { self.pool.clone() } else { self.pool.aside(statement_timeout) };
+        Arc::new(Self { pool, baseline, gate: WriteGate::default(), is_test })
+    }
+
+    pub(crate) fn is_test(&self) -> bool {
+        self.is_test
     }
 
     pub(crate) fn pool_size(&self) -> u32 {
         self.pool.size()
     }
 
-    /// Whether a connection can be had without waiting for the application to give one back.
+    /// Whether another connection can be had without waiting for the application to give one back.
     pub(crate) fn has_spare(&self) -> bool {
-        self.pool.has_spare()
+        !self.is_test && self.pool.has_spare()
     }
 
     /// Runs work that changes nothing. It runs again if its connection turns out to be dead.
@@ -74,7 +96,16 @@ impl<DB: Driver> Link<DB> {
         &self,
         work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        recover(self.repeatable(false, Arc::new(move |conn| erase(work(conn)))))
+        recover(self.repeatable(Purpose::Read, Arc::new(move |conn| erase(work(conn)))))
+    }
+
+    /// The same for a read that is soon over, and that a full pool of the application's should not
+    /// hold up.
+    pub(crate) fn look_up<T: Send + 'static>(
+        &self,
+        work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
+    ) -> Result<T> {
+        recover(self.repeatable(Purpose::Lookup, Arc::new(move |conn| erase(work(conn)))))
     }
 
     /// The same for work that writes, and is safe to repeat.
@@ -82,7 +113,7 @@ impl<DB: Driver> Link<DB> {
         &self,
         work: impl Fn(&mut DB::Connection) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        recover(self.repeatable(true, Arc::new(move |conn| erase(work(conn)))))
+        recover(self.repeatable(Purpose::Write, Arc::new(move |conn| erase(work(conn)))))
     }
 
     /// Takes a connection and begins a transaction on it.
@@ -101,8 +132,9 @@ impl<DB: Driver> Link<DB> {
     }
 
     fn begin_with(&self, script: String, will_write: bool) -> Result<Session<DB>> {
+        let purpose = if will_write { Purpose::Write } else { Purpose::Read };
         retried(|| {
-            let (mut session, script) = (self.session(will_write)?, script.clone());
+            let (mut session, script) = (self.session(purpose)?, script.clone());
             session.run(move |conn| begin::<DB>(conn, &script))?;
             Ok(session)
         })
@@ -119,13 +151,14 @@ impl<DB: Driver> Link<DB> {
         self.pool.is_own()
     }
 
-    fn repeatable(&self, will_write: bool, work: Work<DB>) -> Result<Erased> {
+    fn repeatable(&self, purpose: Purpose, work: Work<DB>) -> Result<Erased> {
+        let will_write = purpose == Purpose::Write;
         retried(|| {
-            let (mut session, work) = (self.session(will_write)?, work.clone());
-            if session.may_prepare() || session.is_in_transaction() {
+            let (mut session, work) = (self.session(purpose)?, work.clone());
+            if session.may_prepare() && !self.is_test {
                 return Ok(session.run(move |conn| work(conn))?);
             }
-            // The baseline holds only inside a transaction.
+            // The baseline holds only inside a transaction. In a test, a failure must not end the test's.
             let script = self.begin_script(will_write);
             Ok(session.run(move |conn| {
                 begin::<DB>(conn, &script)?;
@@ -149,10 +182,15 @@ impl<DB: Driver> Link<DB> {
         DB::begin_script(begin, baseline, self.pool.settings().statement_timeout)
     }
 
-    fn session(&self, will_write: bool) -> Result<Session<DB>, Failure> {
+    fn session(&self, purpose: Purpose) -> Result<Session<DB>, Failure> {
         let baseline = self.baseline.as_ref();
-        let mut session =
-            Session::open(&self.pool, baseline, will_write).map_err(Failure::Final)?;
+        let mut session = Session::open(&self.pool, baseline, purpose).map_err(Failure::Final)?;
+        // A manager of the application's own may take back a connection in any state.
+        if baseline.is_some() && !self.pool.is_own() && session.is_in_transaction() {
+            session.close();
+            let message = "a connection was left in a transaction";
+            return Err(Error::new(ErrorKind::Unavailable, message).into());
+        }
         if let Some(Baseline::Session(script)) = baseline {
             session.enter(script)?;
         }
@@ -181,7 +219,11 @@ fn retried<T>(attempt: impl Fn() -> Result<T, Failure>) -> Result<T> {
 }
 
 /// A script that fails midway leaves its transaction open, so that connection is given up.
+/// Inside a test transaction, a savepoint does.
 fn begin<DB: Driver>(conn: &mut DB::Connection, script: &str) -> Result<()> {
+    if is_in_transaction::<DB>(conn) {
+        return AnsiTransactionManager::begin_transaction(conn).map_err(statement_failed);
+    }
     AnsiTransactionManager::begin_transaction_sql(conn, script).map_err(|cause| {
         let is_refused = matches!(cause, diesel::result::Error::DatabaseError(..)) && !DB::EMBEDDED;
         match statement_failed(cause) {

@@ -1,26 +1,21 @@
 //! Where connections come from: a pool that Daytank opened, or the application's.
 
-use std::ops::DerefMut;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::connection::{AnsiTransactionManager, TransactionManager};
-use diesel::r2d2::{self, ConnectionManager, ManageConnection, PooledConnection, R2D2Connection};
+use diesel::r2d2::{self, ManageConnection, R2D2Connection};
 use parking_lot::Mutex;
 use scheduled_thread_pool::{OnPoolDropBehavior, ScheduledThreadPool};
 
+use super::borrowed::Borrowed;
+use super::checkout::{Checkout, Purpose};
 use super::driver::Driver;
+use super::lender::take;
 use super::settings::ConnectionSettings;
 use super::watchdog::Watchdog;
-use crate::dialect::Dialect;
 use crate::errors::statement_failed;
-
-/// A connection that goes back to its pool when dropped.
-pub(super) type Checkout<DB> = Box<dyn DerefMut<Target = <DB as Dialect>::Connection> + Send>;
-
-type ApplicationPool<DB> = r2d2::Pool<ConnectionManager<<DB as Dialect>::Connection>>;
 
 /// Connections, and the limits on waiting for them.
 pub(super) struct Pool<DB: Driver> {
@@ -37,7 +32,7 @@ pub(super) struct Pool<DB: Driver> {
 
 enum Source<DB: Driver> {
     Own { url: String, pool: Mutex<r2d2::Pool<Opener<DB>>> },
-    Borrowed(ApplicationPool<DB>),
+    Borrowed(Borrowed<DB>),
 }
 
 struct Opener<DB: Driver> {
@@ -46,13 +41,6 @@ struct Opener<DB: Driver> {
     /// The connection that proved the URL good, which saves making another.
     first: Mutex<Option<DB::Connection>>,
 }
-
-/// Marks a connection of the application's pool that has been made ready.
-struct Adopted;
-
-/// Marks one that was found writable after this many refusals.
-#[derive(PartialEq)]
-struct Writable(u64);
 
 impl<DB: Driver> Pool<DB> {
     pub(super) fn own(
@@ -64,17 +52,18 @@ impl<DB: Driver> Pool<DB> {
         Self::new(Source::Own { url: url.to_owned(), pool }, settings)
     }
 
-    pub(super) fn borrowed(pool: ApplicationPool<DB>, settings: ConnectionSettings) -> Arc<Self> {
+    pub(super) fn borrowed(pool: Borrowed<DB>, settings: ConnectionSettings) -> Arc<Self> {
         Self::new(Source::Borrowed(pool), settings)
     }
 
-    /// One connection more to the same database, unless the pool is the application's.
+    /// One connection more to the same database. All that are set aside from one application's pool
+    /// share theirs.
     pub(super) fn aside(&self, statement_timeout: Duration) -> Arc<Self> {
         let statement_timeout = statement_timeout.min(self.settings.statement_timeout);
         let settings = ConnectionSettings { pool_size: 1, statement_timeout, ..self.settings };
         match &self.source {
             Source::Own { url, .. } => Self::own(url, settings, None),
-            Source::Borrowed(pool) => Self::borrowed(pool.clone(), settings),
+            Source::Borrowed(pool) => Self::borrowed(pool.aside(), settings),
         }
     }
 
@@ -100,15 +89,14 @@ impl<DB: Driver> Pool<DB> {
     pub(super) fn size(&self) -> u32 {
         match &self.source {
             Source::Own { .. } => self.settings.pool_size,
-            Source::Borrowed(pool) => pool.max_size(),
+            Source::Borrowed(pool) => pool.size(),
         }
     }
 
     /// Whether a connection can be had without waiting for the application to give one back.
     pub(super) fn has_spare(&self) -> bool {
         let Source::Borrowed(pool) = &self.source else { return true };
-        let state = pool.state();
-        state.idle_connections > 0 || state.connections < pool.max_size()
+        pool.has_spare()
     }
 
     pub(super) fn check_process(&self) -> Result<()> {
@@ -119,7 +107,7 @@ impl<DB: Driver> Pool<DB> {
         Err(Error::new(ErrorKind::Configuration, message))
     }
 
-    pub(super) fn checkout(self: &Arc<Self>, will_write: bool) -> Result<Checkout<DB>> {
+    pub(super) fn checkout(&self, purpose: Purpose) -> Result<Checkout<DB>> {
         self.check_process()?;
         if self.renewal_owed.swap(false, Relaxed) {
             self.renew();
@@ -127,37 +115,15 @@ impl<DB: Driver> Pool<DB> {
         match &self.source {
             Source::Own { pool, .. } => {
                 let pool = pool.lock().clone();
-                Ok(Box::new(take(&pool, &self.settings)?))
+                Ok(Box::new(take(&pool, self.settings.connection_timeout)?))
             }
             // The application's pool may test the connection, and so wait on the database.
             Source::Borrowed(pool) => {
-                let (me, pool) = (self.clone(), pool.clone());
+                let (pool, settings) = (pool.clone(), self.settings.clone());
                 let limit = self.settings.connection_timeout.saturating_mul(2);
-                self.limited(limit, move || me.borrow(&pool, will_write))?
+                let refusals = self.refusals.load(Relaxed);
+                self.limited(limit, move || pool.checkout(purpose, &settings, refusals))?
             }
-        }
-    }
-
-    /// After a refused write, each connection that is still read-only is closed before a write gets
-    /// to it. If the whole pool has been gone through, the database itself is read-only.
-    fn borrow(&self, pool: &ApplicationPool<DB>, will_write: bool) -> Result<Checkout<DB>> {
-        let (refusals, mut closed) = (self.refusals.load(Relaxed), 0);
-        loop {
-            let mut conn = take(pool, &self.settings)?;
-            if PooledConnection::extensions(&conn).get::<Adopted>().is_none() {
-                DB::adopt(&mut conn, pool.max_size(), self.settings.statement_timeout)?;
-                PooledConnection::extensions_mut(&mut conn).insert(Adopted);
-            }
-            let checked = PooledConnection::extensions(&conn).get() == Some(&Writable(refusals));
-            if !will_write || refusals == 0 || checked || closed == pool.max_size() {
-                return Ok(Box::new(conn));
-            }
-            if DB::is_read_only(&mut conn).is_ok_and(|read_only| !read_only) {
-                PooledConnection::extensions_mut(&mut conn).insert(Writable(refusals));
-                return Ok(Box::new(conn));
-            }
-            condemn::<DB>(&mut conn);
-            closed += 1;
         }
     }
 
@@ -182,10 +148,13 @@ impl<DB: Driver> Pool<DB> {
     /// That is put off while many calls are still stuck on old ones: those may be waiting for a
     /// lock, and more would only use up the server's connections.
     pub(super) fn renew(&self) {
-        let Source::Own { url, pool } = &self.source else { return };
         if self.check_process().is_err() {
             return;
         }
+        let (url, pool) = match &self.source {
+            Source::Own { url, pool } => (url, pool),
+            Source::Borrowed(pool) => return pool.renew(),
+        };
         let allowed = self.watchdog.may_add_more(2 * self.settings.pool_size.max(10) as usize);
         self.renewal_owed.store(!allowed, Relaxed);
         if allowed {
@@ -206,11 +175,6 @@ impl<DB: Driver> Drop for Pool<DB> {
             std::mem::forget(std::mem::take(&mut self.watchdog));
         }
     }
-}
-
-/// Has the pool close a connection when it comes back.
-pub(super) fn condemn<DB: Driver>(conn: &mut DB::Connection) {
-    AnsiTransactionManager::transaction_manager_status_mut(conn).set_in_error();
 }
 
 /// The wait that a new connection is set up with: for a lock if embedded, else for the server.
@@ -242,22 +206,6 @@ fn build<DB: Driver>(
             settings: settings.clone(),
             first: Mutex::new(first),
         })
-}
-
-fn take<M: ManageConnection>(
-    pool: &r2d2::Pool<M>,
-    settings: &ConnectionSettings,
-) -> Result<PooledConnection<M>> {
-    let wait = settings.connection_timeout.min(pool.connection_timeout());
-    pool.get_timeout(wait).map_err(|cause| {
-        let size = pool.max_size();
-        let message = if pool.state().connections == size {
-            format!("the pool is exhausted: all {size} connections stayed in use for {wait:?}")
-        } else {
-            format!("cannot reach the database within {wait:?}")
-        };
-        Error::with_cause(ErrorKind::Unavailable, message, cause)
-    })
 }
 
 impl<DB: Driver> ManageConnection for Opener<DB> {

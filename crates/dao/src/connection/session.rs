@@ -3,9 +3,10 @@ use std::sync::Arc;
 use daytank_model::{Error, ErrorKind, Result};
 use diesel::connection::{AnsiTransactionManager, CacheSize, Connection, TransactionManager};
 
+use super::checkout::{Checkout, Purpose, condemn};
 use super::driver::{Baseline, Driver};
 use super::erased::{Erased, erase, recover};
-use super::pool::{Checkout, Pool, condemn};
+use super::pool::Pool;
 use crate::dialect::Dialect;
 use crate::errors::{is_read_only, statement_failed};
 use crate::own_writes::unreported;
@@ -28,12 +29,12 @@ impl<DB: Driver> Session<DB> {
     pub(super) fn open(
         pool: &Arc<Pool<DB>>,
         baseline: Option<&Baseline>,
-        will_write: bool,
+        purpose: Purpose,
     ) -> Result<Self> {
         let is_transient = matches!(baseline, Some(Baseline::Transaction(_)));
-        let mut conn = pool.checkout(will_write)?;
+        let mut conn = pool.checkout(purpose)?;
         if is_transient && pool.is_own() {
-            conn.set_prepared_statement_cache_size(CacheSize::Disabled);
+            conn.get().set_prepared_statement_cache_size(CacheSize::Disabled);
         }
         Ok(Self { pool: pool.clone(), conn: Some(conn), is_transient, restore: None })
     }
@@ -78,7 +79,7 @@ impl<DB: Driver> Session<DB> {
     fn run_erased(&mut self, work: Work<DB>) -> Result<Erased> {
         self.pool.check_process()?;
         let (mut conn, may_prepare) = (self.conn.take().ok_or_else(lost)?, self.may_prepare());
-        let call = move || (unreported(|| preparing_if(may_prepare, || work(&mut conn))), conn);
+        let call = move || (unreported(|| preparing_if(may_prepare, || work(conn.get()))), conn);
         let limit = self.pool.settings().statement_timeout;
         let (result, conn) = self.pool.limited(limit, call).inspect_err(|_| self.pool.renew())?;
         self.conn = Some(conn);
@@ -103,7 +104,7 @@ impl<DB: Driver> Session<DB> {
 
     /// The connection itself, for the user's statements. Only the server can time those out.
     pub(crate) fn lend(&mut self) -> Result<&mut DB::Connection> {
-        self.conn.as_deref_mut().map(|conn| &mut **conn).ok_or_else(lost)
+        self.conn.as_mut().map(|conn| conn.get()).ok_or_else(lost)
     }
 }
 

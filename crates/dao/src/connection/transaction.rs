@@ -78,7 +78,7 @@ impl<DB: Driver> Transaction<DB> {
         }
         let depth =
             Manager::transaction_manager_status_mut(self.session.lend()?).transaction_depth();
-        if depth.map_err(statement_failed)? != Some(NonZeroU32::MIN) {
+        if depth.map_err(statement_failed)? != NonZeroU32::new(1 + u32::from(self.link.is_test())) {
             let message = "the transaction was ended early, or has a savepoint left open";
             return Err(Error::new(ErrorKind::Persistence, message));
         }
@@ -102,6 +102,11 @@ pub(crate) fn change_schema<DB: Driver>(
     work: impl Fn(&mut DB::Connection) -> Result<()> + Send + Sync + 'static,
 ) -> Result<()> {
     if !DB::SYNTAX.transactional_ddl {
+        if link.is_test() {
+            let message =
+                format!("on {}, a change of schema would commit the test transaction", DB::NAME);
+            return Err(Error::new(ErrorKind::Configuration, message));
+        }
         return link.write(work);
     }
     let mut transaction = Transaction::begin(link)?;

@@ -18,7 +18,7 @@ pub enum Kind {
     Time,
     Timestamp,
     Json,
-    #[cfg(any(feature = "postgres", feature = "mariadb"))]
+    #[cfg(any(feature = "postgres-backend", feature = "mariadb"))]
     Uuid,
     Other,
 }
@@ -34,7 +34,7 @@ impl Kind {
         }
         same_names!(SmallInt Integer BigInt Float Double Numeric Bool Text Binary Date Time);
         same_names!(Timestamp);
-        #[cfg(any(feature = "postgres", feature = "mariadb"))]
+        #[cfg(any(feature = "postgres-backend", feature = "mariadb"))]
         same_names!(Uuid);
         #[cfg(feature = "sqlite")]
         if TypeId::of::<ST>() == TypeId::of::<sql_types::TimestamptzSqlite>() {

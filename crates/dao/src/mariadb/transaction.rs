@@ -11,7 +11,7 @@ use diesel::mariadb::Mariadb;
 use diesel::result::{DatabaseErrorKind, Error as DieselError};
 use diesel::{MariadbConnection as Conn, QueryResult};
 
-use crate::sql::{Sql, run_script};
+use crate::sql::{Sql, is_in_transaction, run_script};
 
 /// Time limits are the session's, and the connection may be the application's, so they are put back.
 const RESTORE_LIMIT: &str =
@@ -27,6 +27,9 @@ pub(super) fn begin(settings: &str, limit: Duration) -> String {
 }
 
 pub(super) fn commit(conn: &mut Conn) -> QueryResult<()> {
+    if is_nested(conn) {
+        return AnsiTransactionManager::commit_transaction(conn);
+    }
     let script = format!("{RESTORE_LIMIT}; {}; {}", xa("END", ""), xa("COMMIT", " ONE PHASE"));
     let refusal = |kind, why: &str| DieselError::DatabaseError(kind, Box::new(why.to_owned()));
     match conn.batch_execute(&script) {
@@ -44,6 +47,9 @@ pub(super) fn commit(conn: &mut Conn) -> QueryResult<()> {
 }
 
 pub(super) fn rollback(conn: &mut Conn) -> QueryResult<()> {
+    if is_nested(conn) {
+        return AnsiTransactionManager::rollback_transaction(conn);
+    }
     // The server refuses this step for a transaction that it has rolled back itself.
     let _ = conn.batch_execute(&format!("{RESTORE_LIMIT}; {}", xa("END", "")));
     match conn.batch_execute(&xa("ROLLBACK", "")) {
@@ -69,6 +75,13 @@ pub(super) fn run_ddl(conn: &mut Conn, script: &str) -> Result<()> {
 /// An XA statement takes only a literal name, which no two connections may share.
 fn xa(verb: &str, tail: &str) -> String {
     format!("EXECUTE IMMEDIATE concat('XA {verb} ''daytank-', connection_id(), '''{tail}')")
+}
+
+/// Whether the transaction is a savepoint inside Diesel's test transaction, which alone leaves a
+/// connection unbroken.
+fn is_nested(conn: &mut Conn) -> bool {
+    is_in_transaction::<Mariadb>(conn)
+        && !AnsiTransactionManager::is_broken_transaction_manager(conn)
 }
 
 /// Tells Diesel, which knows only `COMMIT` and `ROLLBACK`, that the transaction is over.

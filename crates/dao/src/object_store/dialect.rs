@@ -49,7 +49,7 @@ impl StoreDialect for diesel::sqlite::Sqlite {
     const FOR_SHARE: &'static str = "";
 }
 
-#[cfg(feature = "postgres")]
+#[cfg(feature = "postgres-backend")]
 impl StoreDialect for diesel::pg::Pg {
     const MIGRATIONS: &'static [&'static str] = daytank_migrations::POSTGRES;
     const FOR_SHARE: &'static str = " FOR KEY SHARE";

@@ -119,7 +119,9 @@ impl<I> Observer<I> {
     /// A write or a commit that failed may have taken effect all the same.
     fn finish(&mut self, query: &dyn DebugQuery, has_failed: bool) {
         match self.stage {
-            Stage::Beginning => self.stage = if has_failed { Stage::Outside } else { Stage::Inside },
+            Stage::Beginning => {
+                self.stage = if has_failed { Stage::Outside } else { Stage::Inside }
+            }
             Stage::Committing => {
                 self.stage = Stage::Outside;
                 announce(&self.pending, None);

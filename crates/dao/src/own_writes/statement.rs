@@ -4,8 +4,17 @@
 
 /// The first words of statements that commit nothing.
 const HARMLESS: [&str; 11] = [
-    "select", "values", "show", "set", "reset", "pragma", "begin", "savepoint", "rollback",
-    "notify", "listen",
+    "select",
+    "values",
+    "show",
+    "set",
+    "reset",
+    "pragma",
+    "begin",
+    "savepoint",
+    "rollback",
+    "notify",
+    "listen",
 ];
 
 /// With one of these in it, a statement that starts with `WITH` is no plain read.
@@ -53,16 +62,21 @@ impl Written {
 
     fn by_one(sql: &str, is_in_transaction: bool) -> Option<Self> {
         let rest = &mut skip_comments(sql)?.trim_start_matches(['(', ' ']);
-        let (verb, is_atomic_block) = (take_word(rest), starts_with_word(rest, &["not", "statement"]));
+        let (verb, is_atomic_block) =
+            (take_word(rest), starts_with_word(rest, &["not", "statement"]));
         let is = |word: &str| verb.eq_ignore_ascii_case(word);
-        if (HARMLESS.into_iter().any(is) && !is_atomic_block) || (is("release") && is_in_transaction) {
+        if (HARMLESS.into_iter().any(is) && !is_atomic_block)
+            || (is("release") && is_in_transaction)
+        {
             return Some(Self::NOTHING);
         }
         if is("with") {
             return (!has_word(rest, &WRITING)).then_some(Self::NOTHING);
         }
         let (preposition, followers): (_, &[_]) = match () {
-            () if is("insert") || is("replace") => ("into", &["", "values", "default", "select", "as"]),
+            () if is("insert") || is("replace") => {
+                ("into", &["", "values", "default", "select", "as"])
+            }
             () if is("update") => ("", &["set"]),
             () if is("delete") => ("from", &["", "where", "returning"]),
             () => return None,

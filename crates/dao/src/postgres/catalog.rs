@@ -1,7 +1,7 @@
 use daytank_model::Result;
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
+use super::connection::Conn;
 use crate::catalog::{Catalog, ColumnFacts, TableFacts};
 use crate::dialect::Kind;
 use crate::sql::Sql;

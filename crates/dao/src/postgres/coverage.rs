@@ -7,9 +7,9 @@
 use std::collections::BTreeMap;
 
 use daytank_model::Result;
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
+use super::connection::Conn;
 use super::fingerprint::FAMILY;
 use super::function::{Function, declared};
 use crate::change_log::{CHANGES, Logged, Topic};

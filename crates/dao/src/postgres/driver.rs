@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
+use diesel::Connection;
 use diesel::pg::Pg;
-use diesel::{Connection, PgConnection as Conn};
 
+use super::connection::Conn;
 use super::literal::ascii_literal;
 use crate::connection::{Baseline, Driver};
 use crate::errors::{schema_error, without_password};

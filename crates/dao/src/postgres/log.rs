@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::OnceLock;
 
 use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result};
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::connection::Conn;
 use super::coverage::Family;
 use super::cursor::{Position, Witness};
 use super::fingerprint::{self, RUN};

@@ -5,9 +5,9 @@
 //! the data can be restored on top of them.
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
+use super::connection::Conn;
 use super::literal::literal;
 use crate::change_log::{CHANGES, DEFAULT_RETENTION_MS, LOG};
 use crate::errors::schema_error;

@@ -1,9 +1,9 @@
 //! The values in the log.
 
 use daytank_model::{Cursor, Result};
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
+use super::connection::Conn;
 use super::coverage::Family;
 use super::cursor::Position;
 use super::log::{news, span_is_lost, with_span};

@@ -1,10 +1,10 @@
 //! Finds the tables that a query read, from the locks that it took, and the functions that it called.
 
 use daytank_model::Result;
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 use diesel::query_builder::QueryFragment;
 
+use super::connection::Conn;
 use super::{binds, catalog};
 use crate::catalog::TableFacts;
 use crate::connection::Link;

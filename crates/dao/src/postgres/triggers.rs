@@ -4,9 +4,9 @@
 //! `TRUNCATE` needs no trigger: it gives the table a new file, which every poll checks.
 
 use daytank_model::Result;
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
+use super::connection::Conn;
 use super::coverage::{Coverage, Family};
 use super::function::Function;
 use super::literal::literal;

@@ -1,8 +1,8 @@
 use daytank_model::Result;
-use diesel::PgConnection as Conn;
 use diesel::pg::Pg;
 
 use super::catalog::persistence;
+use super::connection::Conn;
 use crate::catalog::{ColumnFacts, TableFacts};
 use crate::dialect::{Dialect, Kind, Param};
 use crate::sql::{Sql, run_script};

@@ -40,6 +40,10 @@ impl VersionFloor {
         version: i64,
     ) -> Result<()> {
         let (next, mut floors) = (version.saturating_add(1), DB::floors(conn)?);
+        if floors == Floors::Missing && aside.is_test() && !DB::SYNTAX.transactional_ddl {
+            // Making the table would commit the test transaction.
+            return Ok(());
+        }
         let mut rows = self.rows::<DB>(conn, floors)?;
         if rows.iter().any(|(_, floor)| *floor >= next) {
             return Ok(());

@@ -75,7 +75,10 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
     fn rows(&self, selection: Selection<'_, R>) -> Result<Vec<Arc<R>>> {
         let Some(sql) = self.statements.rows(selection)? else { return Ok(Vec::new()) };
         let load = self.statements.mapping.load_rows;
-        self.link.read(move |conn| load(&sql, conn))
+        match selection {
+            Selection::Range(_) => self.link.read(move |conn| load(&sql, conn)),
+            _ => self.link.look_up(move |conn| load(&sql, conn)),
+        }
     }
 
     fn frozen_rows(&self, reader: &mut dyn Any, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
@@ -111,7 +114,7 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
         let Some(sql) = self.statements.keys_by(value) else { return Ok(Some(Vec::new())) };
         let load = self.statements.mapping.load_keys;
         self.link
-            .read(move |conn| load(&sql, conn))?
+            .look_up(move |conn| load(&sql, conn))?
             .into_iter()
             .map(|key| key.0.map(Some))
             .collect()

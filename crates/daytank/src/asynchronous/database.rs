@@ -7,6 +7,14 @@ use diesel::query_builder::{AsQuery, QueryFragment};
 use super::Async;
 use crate::{Daytank, QueryCache, Transaction};
 
+#[cfg(any(feature = "deadpool", feature = "bb8"))]
+impl Daytank {
+    /// Works on the application's deadpool or bb8 pool of diesel-async connections to PostgreSQL.
+    pub async fn from_async_pool(pool: impl daytank_dao::AsyncPool) -> Result<Async<Self>> {
+        Async::open(|| Self::builder().async_pool(pool).open()).await
+    }
+}
+
 impl Async<Daytank> {
     /// [`Daytank::transaction`]. All of `work` runs on one blocking thread, so no transaction is left
     /// open by a task that is cancelled or busy elsewhere.

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use daytank_model::{ANY_TABLE, CommitListener, OwnCommit};
 use daytank_model::{
     ChangeFeed, Clock, Cursor, Error, ErrorKind, FeedStatus, Moment, Result, Subscription,
 };
-use daytank_model::{ANY_TABLE, CommitListener, OwnCommit};
 use parking_lot::Mutex;
 
 use super::debt::{Poller, Polling};

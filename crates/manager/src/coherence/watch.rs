@@ -92,7 +92,9 @@ impl Watch {
     /// Fails in a child of `fork`. That ends the lease there, since the call that failed may have
     /// been an invalidation.
     pub(crate) fn check_process(&self) -> Result<()> {
-        self.process.check().inspect_err(|_| [&self.lease, &self.earned].into_iter().for_each(Lease::revoke))
+        self.process
+            .check()
+            .inspect_err(|_| [&self.lease, &self.earned].into_iter().for_each(Lease::revoke))
     }
 
     pub(crate) fn max_staleness(&self) -> Option<Duration> {

@@ -50,6 +50,11 @@ impl QueryResults {
             let message = "serve_stale_for applies only to a watched query cache: call watch";
             return Err(Error::new(ErrorKind::Configuration, message));
         }
+        let (budget, max_staleness) = if context.holds_nothing() {
+            (Budget::bytes(0), None)
+        } else {
+            (budget, max_staleness)
+        };
         let options = MemoryOptions { time_to_live, ..MemoryOptions::default() };
         let store = ResultStore::new(&budget, options, context.clock());
         let (is_watched, expires) = (max_staleness.is_some(), time_to_live.is_some());
@@ -162,7 +167,7 @@ impl Results {
         let is_followed = |table: &Dependency| {
             table.watch().is_live() && table.watch().standing().problem.is_none()
         };
-        if !entry.tables().all(is_followed) {
+        if !entry.tables().all(|table| table.watch().catch_up() && is_followed(table)) {
             return false;
         }
         // A write that comes after this call began need not show.

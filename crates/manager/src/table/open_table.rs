@@ -37,9 +37,12 @@ impl<R: Row> OpenTable<R> {
     pub(super) fn open(
         context: Arc<Context>,
         parts: TableParts<R>,
-        settings: Settings<R>,
+        mut settings: Settings<R>,
         memory: MemoryOptions,
     ) -> Result<Self> {
+        if context.holds_nothing() {
+            settings.hold_nothing();
+        }
         settings.max_staleness.inspect(|&bound| parts.source.allow_staleness(bound));
         let table = Self::wire(context, parts, settings, memory);
         let Self { context, store, source, snapshots, .. } = &table;

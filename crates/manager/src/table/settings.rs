@@ -90,6 +90,11 @@ impl<R: Row> TableParts<R> {
 }
 
 impl<R: Row> Settings<R> {
+    /// Has every read go to the source, whatever was asked for.
+    pub(super) fn hold_nothing(&mut self) {
+        *self = Self { loading: Loading::Off, chunk_rows: self.chunk_rows, ..Self::default() };
+    }
+
     pub(super) fn has_priority(&self) -> bool {
         !(self.first_keys.is_empty() && self.first_values.is_empty())
     }

@@ -2,9 +2,9 @@
 
 #[cfg(feature = "mariadb")]
 pub use diesel::mariadb::Mariadb;
-#[cfg(feature = "postgres-backend")]
+#[cfg(any(feature = "postgres", feature = "diesel-async"))]
 pub use diesel::pg::Pg;
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "system-sqlite")]
 pub use diesel::sqlite::Sqlite;
 
 pub use daytank_model::row_codec::*;
@@ -14,7 +14,8 @@ pub use diesel;
 pub use crate::__each_backend as each_backend;
 pub use crate::dialect::{Dialect, Param};
 pub use crate::table::Cached;
-pub use crate::table::field::{BindField, ReadField, Version, build, convert};
+pub use crate::table::embedded::{Embedded, ReadEmbedded, WriteEmbedded};
+pub use crate::table::field::{BindField, KeyPart, ReadField, Version, build, convert, key_part};
 pub use crate::table::mapping::{IndexSearch, Mapping, Mappings, ReadRow, WriteRow};
 pub use crate::table::probe::*;
 pub use crate::table::shape::{Column, Role, Shape};
@@ -30,7 +31,7 @@ macro_rules! __each_backend {
     };
 }
 
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "system-sqlite")]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_sqlite {
@@ -40,14 +41,14 @@ macro_rules! __with_sqlite {
     }};
 }
 
-#[cfg(not(feature = "sqlite"))]
+#[cfg(not(feature = "system-sqlite"))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_sqlite {
     ($db:ident => $body:expr) => {};
 }
 
-#[cfg(feature = "postgres-backend")]
+#[cfg(any(feature = "postgres", feature = "diesel-async"))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_postgres {
@@ -57,7 +58,7 @@ macro_rules! __with_postgres {
     }};
 }
 
-#[cfg(not(feature = "postgres-backend"))]
+#[cfg(not(any(feature = "postgres", feature = "diesel-async")))]
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_postgres {

@@ -1,6 +1,6 @@
 //! What the database says of a table.
 
-use daytank_model::Result;
+use daytank_model::{Comparison, Result};
 
 use crate::connection::Driver;
 use crate::dialect::{Dialect, Kind};
@@ -17,13 +17,18 @@ pub trait Catalog: Driver {
     /// Whether a column's values can be read as this kind.
     fn holds(column: &ColumnFacts, kind: Kind) -> bool;
 
-    /// Why the database would compare this column differently from Rust, if it would.
-    fn compares_oddly(
+    /// How the database compares this column's values, when they are read as this kind.
+    fn comparison(
         conn: &mut Self::Connection,
         table: &TableFacts,
         column: &ColumnFacts,
         kind: Kind,
-    ) -> Result<Option<String>>;
+    ) -> Result<Comparison>;
+
+    /// A column that tables have without declaring it.
+    fn hidden_column(_name: &str) -> Option<ColumnFacts> {
+        None
+    }
 
     /// A cheap guess at a table's size.
     fn estimate_rows(conn: &mut Self::Connection, table: &str) -> Result<Option<u64>>;

@@ -49,9 +49,9 @@ pub trait PoolConnection:
 
 #[derive(Clone, Debug)]
 enum Backend {
-    #[cfg(feature = "sqlite")]
+    #[cfg(feature = "system-sqlite")]
     Sqlite(Links<diesel::sqlite::Sqlite>),
-    #[cfg(feature = "postgres-backend")]
+    #[cfg(any(feature = "postgres", feature = "diesel-async"))]
     Postgres(Links<diesel::pg::Pg>),
     #[cfg(feature = "mariadb")]
     Mariadb(Links<diesel::mariadb::Mariadb>),
@@ -69,9 +69,9 @@ struct Links<DB: TriggerDialect> {
 macro_rules! on_backend {
     ($database:expr, $links:ident => $body:expr) => {
         match $database.backend {
-            #[cfg(feature = "sqlite")]
+            #[cfg(feature = "system-sqlite")]
             Backend::Sqlite(ref $links) => $body,
-            #[cfg(feature = "postgres-backend")]
+            #[cfg(any(feature = "postgres", feature = "diesel-async"))]
             Backend::Postgres(ref $links) => $body,
             #[cfg(feature = "mariadb")]
             Backend::Mariadb(ref $links) => $body,
@@ -102,11 +102,11 @@ macro_rules! pool_connection {
     };
 }
 
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "system-sqlite")]
 pool_connection!(diesel::SqliteConnection, Sqlite, diesel::sqlite::Sqlite);
 #[cfg(feature = "mariadb")]
 pool_connection!(diesel::MariadbConnection, Mariadb, diesel::mariadb::Mariadb);
-#[cfg(feature = "postgres-backend")]
+#[cfg(any(feature = "postgres", feature = "diesel-async"))]
 pool_connection!(crate::postgres::Conn, Postgres, diesel::pg::Pg);
 #[cfg(all(feature = "postgres", feature = "diesel-async"))]
 pool_connection!(
@@ -139,9 +139,9 @@ impl Database {
 
     /// Opens an SQLite file, creating it if it is missing.
     pub fn sqlite(path: &str, settings: ConnectionSettings) -> Result<Self> {
-        #[cfg(feature = "sqlite")]
+        #[cfg(feature = "system-sqlite")]
         return Link::open(path, settings).map(diesel::SqliteConnection::database);
-        #[cfg(not(feature = "sqlite"))]
+        #[cfg(not(feature = "system-sqlite"))]
         left_out("sqlite", path, settings)
     }
 
@@ -185,7 +185,7 @@ impl Database {
             )+};
         }
         try_each! {
-            "sqlite" => diesel::SqliteConnection,
+            "system-sqlite" => diesel::SqliteConnection,
             "postgres" => diesel::PgConnection,
             "mariadb" => diesel::MariadbConnection,
         }
@@ -381,7 +381,7 @@ impl<DB: TriggerDialect> Links<DB> {
     }
 }
 
-#[cfg(not(all(feature = "sqlite", feature = "postgres", feature = "mariadb")))]
+#[cfg(not(all(feature = "system-sqlite", feature = "postgres", feature = "mariadb")))]
 fn left_out(feature: &str, _url: &str, _settings: ConnectionSettings) -> Result<Database> {
     let message = format!("this database needs daytank's `{feature}` feature, which is off");
     Err(Error::new(ErrorKind::Configuration, message))

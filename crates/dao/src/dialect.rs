@@ -58,6 +58,11 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
     /// Reads bytes.
     fn read_bytes(raw: Option<Self::RawValue<'_>>) -> deserialize::Result<Vec<u8>>;
 
+    /// A value, ready to be compared with a column of this type.
+    fn operand(_type_name: &str, value: Param<Self>) -> Param<Self> {
+        value
+    }
+
     /// Whether a column can hold this text. One that cannot is never found in a lookup.
     fn can_store(_text: &str) -> bool {
         true

@@ -4,12 +4,12 @@
 
 // A user of the client alone has no backend, and then nothing here can be reached.
 #![cfg_attr(
-    not(any(feature = "sqlite", feature = "postgres-backend", feature = "mariadb")),
+    not(any(feature = "system-sqlite", feature = "postgres", feature = "mariadb")),
     allow(unused)
 )]
 // Some shared parts serve only one or two of the backends.
 #![cfg_attr(
-    not(all(feature = "sqlite", feature = "postgres", feature = "mariadb")),
+    not(all(feature = "system-sqlite", feature = "postgres", feature = "mariadb")),
     allow(dead_code, unused_imports)
 )]
 
@@ -26,13 +26,13 @@ mod mariadb;
 mod object_store;
 mod own_writes;
 mod parse;
-#[cfg(feature = "postgres-backend")]
+#[cfg(any(feature = "postgres", feature = "diesel-async"))]
 mod postgres;
 mod query;
 mod reads;
 mod receipts;
 mod sql;
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "system-sqlite")]
 mod sqlite;
 mod table;
 mod value;

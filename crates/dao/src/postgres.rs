@@ -27,7 +27,8 @@ pub(crate) use self::asynchronous::lender;
 #[cfg(feature = "diesel-async")]
 pub use self::asynchronous::{AsyncPool, BlockingPg};
 pub(crate) use self::connection::Conn;
-use crate::dialect::{Dialect, Kind, Syntax, scalar_methods};
+use crate::dialect::{Dialect, Kind, Param, Syntax, scalar_methods};
+use crate::sql::Sql;
 
 impl Dialect for Pg {
     type Connection = Conn;
@@ -44,6 +45,14 @@ impl Dialect for Pg {
 
     fn quote(name: &str) -> String {
         format!("\"{}\"", name.replace('"', "\"\""))
+    }
+
+    /// Against text, `character` would lose its padding, and its index.
+    fn operand(type_name: &str, value: Param<Self>) -> Param<Self> {
+        if !catalog::is_padded(type_name) {
+            return value;
+        }
+        Param::new(Sql::new("CAST(").bind(value).text(" AS bpchar)"))
     }
 
     fn can_store(text: &str) -> bool {

@@ -2,6 +2,7 @@
 
 mod check;
 mod dialect;
+pub(crate) mod embedded;
 pub(crate) mod field;
 mod floors;
 pub(crate) mod mapping;
@@ -15,7 +16,7 @@ mod writer;
 use std::fmt;
 use std::sync::Arc;
 
-use daytank_model::{KeyFeed, Result, Row, RowSource, RowWriter};
+use daytank_model::{Comparison, KeyFeed, Result, Row, RowSource, RowWriter};
 
 pub(crate) use self::dialect::{FLOORS, Floors, WriteDialect};
 use self::source::TableSource;
@@ -74,17 +75,20 @@ pub(crate) fn open<R: Cached, DB: WriteDialect + LogDialect + Reads>(
     let mapping = R::mappings().take::<R, DB>(shape.model)?;
     let filter = mapping.filter.as_ref().map(|filter| Words::of(filter.fragment())).transpose()?;
     let (name, model) = (mapping.table.clone(), shape.model);
-    let (table, facts, blind_spot) = link.read(move |conn| {
+    let (table, facts, comparisons, blind_spot) = link.read(move |conn| {
         let table = TableFacts::read::<DB>(conn, &name)?;
-        let facts = check::columns::<DB>(conn, &table, &R::shape())?;
+        let facts = check::columns::<DB>(&table, &R::shape())?;
+        let comparisons = check::comparisons::<DB>(conn, &table, &R::shape(), &facts)?;
         let blind_spot = filter.as_ref().map(|filter| check::filter::<DB>(conn, model, filter));
-        Ok((table, facts, blind_spot.transpose()?.flatten()))
+        Ok((table, facts, comparisons, blind_spot.transpose()?.flatten()))
     })?;
     let names =
         |positions: Vec<usize>| positions.iter().map(|&at| facts[at].name.clone()).collect();
     let topic = Topic { table: table.identity.clone(), key: names(shape.key.to_vec()) };
-    let plan = Plan { topic, written: mapping.table.clone(), values: names(shape.narrowing()) };
-    let statements = Arc::new(Statements::new(mapping, shape, table, facts));
+    let mut narrowing = shape.narrowing();
+    narrowing.retain(|&at| comparisons[at] == Comparison::Exact);
+    let plan = Plan { topic, written: mapping.table.clone(), values: names(narrowing) };
+    let statements = Arc::new(Statements::new(mapping, shape, table, facts, &comparisons));
     let topic = plan.topic.to_string();
     let source = Arc::new(TableSource::new(statements.clone(), link, aside, topic, blind_spot));
     Ok(TableAccess {

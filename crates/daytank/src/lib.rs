@@ -56,7 +56,7 @@ pub use daytank_dao::sqlite_store;
 #[cfg(any(feature = "deadpool", feature = "bb8"))]
 pub use daytank_dao::{AsyncPool, BlockingPg};
 pub use daytank_dao::{CacheableQuery, Cached, OwnWrites, PoolConnection, TriggerSql};
-pub use daytank_derive::{Cached, HeapSize};
+pub use daytank_derive::{Cached, Embedded, HeapSize};
 pub use daytank_manager::{Bincode, MessagePack, ObjectCache, ObjectCacheBuilder, ObjectEviction};
 pub use daytank_manager::{
     Change, Changes, Derived, DerivedBuilder, Ordered, Step, TableView, View,

@@ -19,6 +19,7 @@ pub(crate) struct FieldAttributes {
     pub(crate) column: Option<Ident>,
     pub(crate) serialize_as: Option<Type>,
     pub(crate) deserialize_as: Option<Type>,
+    pub(crate) embed: bool,
     pub(crate) key: bool,
     pub(crate) index: bool,
     /// The name of a `Role` other than `Plain`.
@@ -64,8 +65,12 @@ impl FieldAttributes {
             "column_name" => column_name(meta).map(|column| found.column = Some(column)),
             "serialize_as" => once(&mut found.serialize_as, meta),
             "deserialize_as" => once(&mut found.deserialize_as, meta),
-            "embed" | "select_expression" => {
-                Err(meta.error("each field of a cached model must be one column of its table"))
+            "embed" => {
+                found.embed = true;
+                Ok(())
+            }
+            "select_expression" => {
+                Err(meta.error("each field of a cached model must be a column of its table"))
             }
             _ => skip(meta),
         })?;

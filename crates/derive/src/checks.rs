@@ -5,15 +5,14 @@ use quote::{quote, quote_spanned};
 
 use crate::model::{Field, Model};
 
+/// Says what a key's type must derive, before the compiler lists each place that needs it.
+pub(crate) fn key_traits(model: &Model) -> TokenStream {
+    let check = |Field { ty, .. }: &Field| quote!(const _: () = <#ty as __d::KeyPart>::IS_KEY;);
+    model.pick(&model.key).map(check).collect()
+}
+
 pub(crate) fn expand(model: &Model) -> TokenStream {
-    let keys = model.pick(&model.key).map(|Field { name, ty, .. }| {
-        let message = format!(
-            "`{name}` is in the key, so it cannot be an `Option`: drop `Nullable` from its column in \
-             the schema"
-        );
-        quote_spanned!(name.span()=> ::core::assert!(!<__d::TypeProbe<#ty>>::OPTIONAL, #message);)
-    });
-    let fields = model.fields.iter().map(|field| {
+    let fields = model.plain_and_embedded().0.into_iter().map(|field| {
         let (name, column, ty) = (&field.name, &field.column, field.read_type());
         let reads = on_any_backend(quote!(__d::FieldProbe<#ty, #column, __DB>));
         let message = format!(
@@ -29,7 +28,7 @@ pub(crate) fn expand(model: &Model) -> TokenStream {
     );
     let whole = quote_spanned!(name.span()=> ::core::assert!(#reads, #message););
     // One block, so that only the first failure is reported.
-    quote!(const _: () = { #(#keys)* #(#fields)* #whole };)
+    quote!(const _: () = { #(#fields)* #whole };)
 }
 
 fn on_any_backend(probe: TokenStream) -> TokenStream {

@@ -4,6 +4,8 @@
 mod attributes;
 mod checks;
 mod codec;
+mod columns;
+mod embedded;
 mod heap_size;
 mod mapping;
 mod model;
@@ -16,7 +18,7 @@ use quote::quote;
 /// Makes a Diesel model cacheable. The model must also derive `Queryable`.
 ///
 /// It reads Diesel's own `table_name`, `primary_key`, `column_name`, `serialize_as`,
-/// `deserialize_as`, `skip_insertion` and `skip_update` attributes, and these:
+/// `deserialize_as`, `embed`, `skip_insertion` and `skip_update` attributes, and these:
 ///
 /// | `#[daytank(..)]` | On | Meaning |
 /// |---|---|---|
@@ -38,8 +40,20 @@ pub fn derive_cached(input: TokenStream) -> TokenStream {
     };
     scoped(
         &input,
-        [row::expand, mapping::expand, codec::expand, checks::expand].map(|expand| expand(&model)),
+        [checks::key_traits, row::expand, mapping::expand, codec::expand, checks::expand]
+            .map(|expand| expand(&model)),
     )
+}
+
+/// Lets a struct be a `#[diesel(embed)]` field of a cached model of the same table. It must also derive
+/// `Queryable`.
+#[proc_macro_derive(Embedded, attributes(daytank, diesel))]
+pub fn derive_embedded(input: TokenStream) -> TokenStream {
+    let input = syn::parse_macro_input!(input as syn::DeriveInput);
+    match embedded::derive(&input) {
+        Ok(implementation) => scoped(&input, [implementation]),
+        Err(error) => error.into_compile_error().into(),
+    }
 }
 
 /// Estimates the heap bytes of a struct or enum that a cached query loads. `Cached` includes it.

@@ -4,11 +4,13 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 use syn::ext::IdentExt;
 
+use crate::columns::{self, bind, bind_bound, read};
 use crate::model::{Field, Model};
 use crate::row::index_value;
 
 pub(crate) fn expand(model: &Model) -> TokenStream {
-    let (cached, read, write) = (cached(model), read_row(model), write_row(model));
+    let (cached, read, write) =
+        (cached(model), read_row(model), columns::write_all(model, &quote!(__d::WriteRow)));
     quote!(#cached #read #write)
 }
 
@@ -16,10 +18,9 @@ fn cached(model: &Model) -> TokenStream {
     let Model { name, table, key, indexes, .. } = model;
     let label = name.unraw().to_string();
     let table_name = table.segments.last().map(|last| last.ident.unraw().to_string());
-    let columns = model.fields.iter().map(|Field { column, ty, attributes, .. }| {
-        let role = format_ident!("{}", attributes.role.unwrap_or("Plain"));
-        quote!(__d::Column::of::<#column>(__d::Role::#role, <__d::TypeProbe<#ty>>::OPTIONAL))
-    });
+    let columns = columns::describe(model);
+    let positions = |fields: &[usize]| Vec::from_iter(fields.iter().map(|&at| model.column_of(at)));
+    let (key, indexes) = (positions(key), indexes.iter().map(|index| positions(index)));
     let filter = match &model.filter {
         Some(filter) => quote!({
             use __d::diesel::prelude::*;
@@ -35,7 +36,7 @@ fn cached(model: &Model) -> TokenStream {
             fn shape() -> __d::Shape {
                 __d::Shape {
                     model: #label,
-                    columns: ::std::vec![#(#columns),*],
+                    columns: #columns,
                     key: &[#(#key),*],
                     indexes: &[#(&[#(#indexes),*]),*],
                 }
@@ -57,18 +58,16 @@ fn cached(model: &Model) -> TokenStream {
 
 fn read_row(model: &Model) -> TokenStream {
     let name = &model.name;
-    let columns: Vec<_> = model.fields.iter().map(|field| &field.column).collect();
-    let types: Vec<_> = model.fields.iter().map(Field::read_type).collect();
-    let sql_types = quote!((#(__d::diesel::dsl::SqlTypeOf<#columns>,)*));
+    let (read_bounds, whole) = columns::read_all(model, &quote!(0));
     let compared = model.pick(&model.key).chain(model.indexes.iter().flat_map(|at| model.pick(at)));
     let bind_bounds = compared.map(bind_bound);
-    let every_field = model.fields.iter().enumerate().map(|(at, field)| read(field, at));
 
     // An outline has the key's columns first, and then each index's in turn.
-    let mut next = 0..;
+    let mut next = 0_usize..;
     let mut converted = |positions| -> Vec<_> {
         let parts = model.pick(positions).zip(&mut next).map(|(field, at)| {
-            let (Field { column, ty, .. }, value) = (field, read(field, at));
+            let (Field { column, ty, .. }, value) =
+                (field, read(field, &quote!(#at), at < model.key.len()));
             quote!(__d::convert::<#column, _, #ty>(#value)?)
         });
         parts.collect()
@@ -83,13 +82,12 @@ fn read_row(model: &Model) -> TokenStream {
     quote! {
         impl<__DB: __d::Dialect> __d::ReadRow<__DB> for #name
         where
-            #(#types: __d::ReadField<#columns, __DB>,)*
+            #read_bounds
             #(#bind_bounds,)*
-            Self: __d::diesel::deserialize::Queryable<#sql_types, __DB, Row = (#(#types,)*)>,
         {
             #[inline]
             fn read<'r>(__row: &impl __d::diesel::row::Row<'r, __DB>) -> __d::Result<Self> {
-                __d::build::<Self, #sql_types, __DB>((#(#every_field,)*))
+                #whole
             }
 
             fn read_key<'r>(__row: &impl __d::diesel::row::Row<'r, __DB>) -> __d::Result<Self::Key> {
@@ -141,54 +139,5 @@ fn searches(model: &Model) -> TokenStream {
                 _ => ::core::option::Option::None,
             }
         }
-    }
-}
-
-fn write_row(model: &Model) -> TokenStream {
-    let name = &model.name;
-    // A generated primary key is not written, but it says which row a write means.
-    let written =
-        |field: &&Field| field.attributes.role != Some("Generated") || model.is_primary(field);
-    let bounds = model.fields.iter().filter(written).map(bind_bound);
-    let values = model.fields.iter().map(|field| {
-        let (name, some) = (&field.name, written(&field));
-        let value = bind(field, "bind", quote!(&self.#name));
-        if some {
-            quote!(::core::option::Option::Some(#value))
-        } else {
-            quote!(::core::option::Option::None)
-        }
-    });
-    quote! {
-        impl<__DB: __d::Dialect> __d::WriteRow<__DB> for #name where #(#bounds,)* {
-            fn bind_row(&self) -> ::std::vec::Vec<::core::option::Option<__d::Param<__DB>>> {
-                ::std::vec![#(#values),*]
-            }
-        }
-    }
-}
-
-fn read(field: &Field, position: usize) -> TokenStream {
-    let (ty, column) = (field.read_type(), &field.column);
-    quote!(<#ty as __d::ReadField<#column, __DB>>::read(__row, #position)?)
-}
-
-fn bind_bound(Field { ty, column, attributes, .. }: &Field) -> TokenStream {
-    let ty = attributes.serialize_as.as_ref().unwrap_or(ty);
-    quote!(#ty: __d::BindField<#column, __DB>)
-}
-
-/// Calls a `BindField` method on a reference to the field's value.
-fn bind(
-    Field { ty, column, attributes, .. }: &Field,
-    method: &str,
-    value: TokenStream,
-) -> TokenStream {
-    let method = format_ident!("{method}");
-    match &attributes.serialize_as {
-        None => quote!(<#ty as __d::BindField<#column, __DB>>::#method(#value)),
-        Some(sent) => quote!(<#sent as __d::BindField<#column, __DB>>::#method(
-            &::core::convert::Into::into(<#ty as ::core::clone::Clone>::clone(#value))
-        )),
     }
 }

@@ -36,32 +36,8 @@ pub(crate) struct Field {
 
 impl Model {
     pub(crate) fn parse(input: &DeriveInput) -> Result<Self> {
-        let name = &input.ident;
-        let Data::Struct(syn::DataStruct { fields: Fields::Named(named), .. }) = &input.data else {
-            return Err(Error::new(name.span(), "`Cached` needs a struct with named fields"));
-        };
-        if !input.generics.params.is_empty() {
-            let message = "a cached model owns its data, so it cannot have generics or lifetimes";
-            return Err(Error::new_spanned(&input.generics, message));
-        }
+        let mut model = Self::without_key(input)?;
         let attributes = StructAttributes::parse(&input.attrs)?;
-        let table = attributes.table.unwrap_or_else(|| default_table(name).into());
-        let fields = named.named.iter().map(|field| Field::parse(field, &table, &input.attrs));
-        let mut model = Self {
-            name: name.clone(),
-            visibility: input.vis.clone(),
-            fields: fields.collect::<Result<_>>()?,
-            table,
-            key: Vec::new(),
-            primary_key: if attributes.primary_key.is_empty() {
-                vec![format_ident!("id")]
-            } else {
-                attributes.primary_key.clone()
-            },
-            indexes: Vec::new(),
-            filter: attributes.filter,
-            heap_size: attributes.heap_size,
-        };
         model.key = model.find_key(&attributes.primary_key)?;
         model.indexes = model.marked(|field| field.index).into_iter().map(|at| vec![at]).collect();
         for names in &attributes.indexes {
@@ -75,8 +51,48 @@ impl Model {
         Ok(model)
     }
 
+    /// The struct with its fields, as a part of another model needs it.
+    pub(crate) fn without_key(input: &DeriveInput) -> Result<Self> {
+        let name = &input.ident;
+        let Data::Struct(syn::DataStruct { fields: Fields::Named(named), .. }) = &input.data else {
+            return Err(Error::new(name.span(), "`Cached` needs a struct with named fields"));
+        };
+        if !input.generics.params.is_empty() {
+            let message = "a cached model owns its data, so it cannot have generics or lifetimes";
+            return Err(Error::new_spanned(&input.generics, message));
+        }
+        let attributes = StructAttributes::parse(&input.attrs)?;
+        let table = attributes.table.unwrap_or_else(|| default_table(name).into());
+        let fields = named.named.iter().map(|field| Field::parse(field, &table, &input.attrs));
+        Ok(Self {
+            name: name.clone(),
+            visibility: input.vis.clone(),
+            fields: fields.collect::<Result<_>>()?,
+            table,
+            key: Vec::new(),
+            primary_key: if attributes.primary_key.is_empty() {
+                vec![format_ident!("id")]
+            } else {
+                attributes.primary_key.clone()
+            },
+            indexes: Vec::new(),
+            filter: attributes.filter,
+            heap_size: attributes.heap_size,
+        })
+    }
+
     pub(crate) fn pick<'a>(&'a self, positions: &'a [usize]) -> impl Iterator<Item = &'a Field> {
         positions.iter().map(|&at| &self.fields[at])
+    }
+
+    /// The fields that are one column each, and those that are embedded. Columns go in that order.
+    pub(crate) fn plain_and_embedded(&self) -> (Vec<&Field>, Vec<&Field>) {
+        self.fields.iter().partition(|field| !field.attributes.embed)
+    }
+
+    /// The position of a plain field's column.
+    pub(crate) fn column_of(&self, field: usize) -> usize {
+        self.fields[..field].iter().filter(|field| !field.attributes.embed).count()
     }
 
     pub(crate) fn version(&self) -> Option<&Field> {
@@ -126,6 +142,16 @@ impl Model {
             self.indexes.iter().chain([&self.key]).find_map(|set| set.get(MAX_COLUMNS))
         {
             return refuse(at, "a key or index can have at most six columns");
+        }
+        let mut special = self
+            .indexes
+            .iter()
+            .flatten()
+            .chain(&self.key)
+            .copied()
+            .chain(self.marked(|field| field.role == Some("Version")));
+        if let Some(at) = special.find(|&at| self.fields[at].attributes.embed) {
+            return refuse(at, "an embedded field cannot be a key, an index or a version");
         }
         match self.marked(|field| field.role == Some("Version"))[..] {
             [_, second, ..] => refuse(second, "a model can have only one version column"),

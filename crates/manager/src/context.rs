@@ -19,10 +19,24 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub(crate) fn new(clock: Clock, threads: usize, follower: Follower, holds_nothing: bool) -> Self {
+    pub(crate) fn new(
+        clock: Clock,
+        threads: usize,
+        follower: Follower,
+        holds_nothing: bool,
+    ) -> Self {
         let (workers, (registry, viewable, upkeep)) =
             (Arc::new(Workers::new(threads)), Default::default());
-        Self { clock, holds_nothing, process: Process::current(), workers, follower, registry, viewable, upkeep }
+        Self {
+            clock,
+            holds_nothing,
+            process: Process::current(),
+            workers,
+            follower,
+            registry,
+            viewable,
+            upkeep,
+        }
     }
 
     pub(crate) fn clock(&self) -> &Clock {

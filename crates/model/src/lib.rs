@@ -44,4 +44,4 @@ pub use table::{
     WriteOutcome, share_rows,
 };
 #[doc(hidden)]
-pub use table::{CommitListener, OwnCommit};
+pub use table::{CommitListener, Comparison, OwnCommit};

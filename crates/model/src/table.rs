@@ -17,5 +17,5 @@ pub use order::{Columns, IndexChain, IndexRange, Prefix};
 pub use own_commit::{CommitListener, OwnCommit};
 pub use receipts::Receipts;
 pub use row::{Outline, Row, RowCodec};
-pub use source::{KeyRange, RowSource, Selection};
+pub use source::{Comparison, KeyRange, RowSource, Selection};
 pub use write::{BatchWriter, Committed, RowWrite, RowWriter, SourceTransaction, WriteOutcome};

@@ -68,7 +68,7 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
             let statuses = statuses(subscriptions, poll)?;
             (reader, statuses)
         } else if self.main.has_room_for_two() {
-            let link = self.second.get_or_init(|| self.main.aside(POLL_TIMEOUT));
+            let link = self.second.get_or_init(|| self.link.aside(POLL_TIMEOUT));
             let mut reader = FrozenRead::begin(link)?;
             // The first read of any table fixes the moment.
             let first = Sql::<DB>::new(format!("SELECT max(retention_ms) FROM {LOG}"));

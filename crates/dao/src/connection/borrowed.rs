@@ -25,11 +25,17 @@ pub(super) struct Borrowed<DB: Driver> {
 
 impl<DB: Driver> Borrowed<DB> {
     pub(super) fn new(lender: Arc<dyn Lender<DB>>) -> Self {
-        Self { reserve: Reserve::new(lender.clone()), lender, is_aside: false }
+        Self { reserve: Reserve::new(lender.clone(), false), lender, is_aside: false }
     }
 
+    /// All that are set aside from the pool share one reserve. One that is set aside from those has
+    /// another.
     pub(super) fn aside(&self) -> Self {
-        Self { is_aside: true, ..self.clone() }
+        let reserve = match self.is_aside {
+            true => Reserve::new(self.lender.clone(), true),
+            false => self.reserve.clone(),
+        };
+        Self { lender: self.lender.clone(), reserve, is_aside: true }
     }
 
     pub(super) fn size(&self) -> u32 {

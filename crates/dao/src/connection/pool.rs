@@ -56,8 +56,7 @@ impl<DB: Driver> Pool<DB> {
         Self::new(Source::Borrowed(pool), settings)
     }
 
-    /// One connection more to the same database. All that are set aside from one application's pool
-    /// share theirs.
+    /// One connection more to the same database.
     pub(super) fn aside(&self, statement_timeout: Duration) -> Arc<Self> {
         let statement_timeout = statement_timeout.min(self.settings.statement_timeout);
         let settings = ConnectionSettings { pool_size: 1, statement_timeout, ..self.settings };

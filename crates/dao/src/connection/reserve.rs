@@ -16,6 +16,8 @@ const GLANCE: Duration = Duration::from_millis(20);
 
 pub(super) struct Reserve<DB: Dialect> {
     lender: Arc<dyn Lender<DB>>,
+    /// Whether its user can do without it. It then never waits for the pool, or takes from a small one.
+    is_optional: bool,
     state: Mutex<State<DB>>,
     returned: Condvar,
 }
@@ -37,8 +39,13 @@ struct InUse<DB: Dialect> {
 }
 
 impl<DB: Dialect> Reserve<DB> {
-    pub(super) fn new(lender: Arc<dyn Lender<DB>>) -> Arc<Self> {
-        Arc::new(Self { lender, state: Mutex::new(State::Empty), returned: Condvar::new() })
+    pub(super) fn new(lender: Arc<dyn Lender<DB>>, is_optional: bool) -> Arc<Self> {
+        Arc::new(Self {
+            lender,
+            is_optional,
+            state: Mutex::new(State::Empty),
+            returned: Condvar::new(),
+        })
     }
 
     pub(super) fn exists(&self) -> bool {
@@ -78,12 +85,18 @@ impl<DB: Dialect> Reserve<DB> {
             State::Idle(loan) => loan,
             _ => self.lender.give(wait).unwrap_or_else(|| {
                 in_use.is_kept = false;
-                self.lender.lend(wait)
+                let gives_up = self.is_optional && !self.lender.has_spare();
+                self.lender.lend(if gives_up { GLANCE } else { wait })
             })?,
         };
         let marks = loan.marks.clone();
         in_use.loan = Some(loan);
         Ok(Loan { conn: Box::new(in_use), marks })
+    }
+
+    /// The pool's last free connection is not kept, so a pool of one works as it is.
+    fn can_be_spared(&self) -> bool {
+        self.lender.has_spare() && (!self.is_optional || self.lender.size() > 4)
     }
 
     /// Gives up on the connection, which may be dead, or stuck for good.
@@ -99,11 +112,9 @@ impl<DB: Dialect> Held<DB::Connection> for InUse<DB> {
     }
 }
 
-/// The pool's last free connection is not kept, so a pool of one works as it is.
 impl<DB: Dialect> Drop for InUse<DB> {
     fn drop(&mut self) {
-        let may_keep =
-            !std::thread::panicking() && (self.is_kept || self.reserve.lender.has_spare());
+        let may_keep = !std::thread::panicking() && (self.is_kept || self.reserve.can_be_spared());
         let mut state = self.reserve.state.lock();
         if matches!(&*state, State::Out(claim) if Arc::ptr_eq(claim, &self.claim)) {
             let sound = self.loan.take_if(|loan| may_keep && !loan.conn.get().is_broken());

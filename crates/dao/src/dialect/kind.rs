@@ -18,7 +18,7 @@ pub enum Kind {
     Time,
     Timestamp,
     Json,
-    #[cfg(any(feature = "postgres-backend", feature = "mariadb"))]
+    #[cfg(any(feature = "postgres", feature = "diesel-async", feature = "mariadb"))]
     Uuid,
     Other,
 }
@@ -34,9 +34,9 @@ impl Kind {
         }
         same_names!(SmallInt Integer BigInt Float Double Numeric Bool Text Binary Date Time);
         same_names!(Timestamp);
-        #[cfg(any(feature = "postgres-backend", feature = "mariadb"))]
+        #[cfg(any(feature = "postgres", feature = "diesel-async", feature = "mariadb"))]
         same_names!(Uuid);
-        #[cfg(feature = "sqlite")]
+        #[cfg(feature = "system-sqlite")]
         if TypeId::of::<ST>() == TypeId::of::<sql_types::TimestamptzSqlite>() {
             return Self::Timestamp;
         }

@@ -1,10 +1,10 @@
-use daytank_model::Result;
+use daytank_model::{Comparison, Result};
 use diesel::MariadbConnection as Conn;
 use diesel::mariadb::Mariadb;
 
 use super::names::Name;
 use crate::catalog::{Catalog, ColumnFacts, TableFacts};
-use crate::dialect::{Dialect, Kind};
+use crate::dialect::Kind;
 use crate::sql::{Sql, Words};
 use crate::value::Spelling;
 
@@ -204,23 +204,23 @@ impl Catalog for Mariadb {
         }
     }
 
-    fn compares_oddly(
+    fn comparison(
         conn: &mut Conn,
         table: &TableFacts,
         column: &ColumnFacts,
         kind: Kind,
-    ) -> Result<Option<String>> {
-        let base = base_type(column);
-        let reason = match (base, kind) {
-            (_, Kind::Json) => "1 equals 1.0 in JSON",
+    ) -> Result<Comparison> {
+        Ok(match (base_type(column), kind) {
+            (_, Kind::Json) => Comparison::Opaque,
             // A Rust enum or `Uuid` has one spelling for each value.
-            ("enum", Kind::Other) | ("uuid", Kind::Uuid) => return Ok(None),
-            ("uuid" | "inet4" | "inet6", _) => "one value can be spelt in several ways",
-            ("enum" | "set", _) => "a member also equals its number: map it to a Rust enum",
-            _ if kind_of(column) == Kind::Text => return inexact_text(conn, table, column),
-            _ => return Ok(None),
-        };
-        Ok(Some(reason.to_owned()))
+            ("enum", Kind::Other) | ("uuid", Kind::Uuid) => Comparison::Exact,
+            // `CHAR` drops trailing spaces, and a member of an enum also equals its number.
+            ("uuid" | "inet4" | "inet6" | "enum" | "set" | "char", _) => Comparison::Loose,
+            _ if kind_of(column) == Kind::Text && !is_exact_text(conn, table, column)? => {
+                Comparison::Loose
+            }
+            _ => Comparison::Exact,
+        })
     }
 
     fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
@@ -231,31 +231,9 @@ impl Catalog for Mariadb {
     }
 }
 
-/// Why a text column's comparisons are not exact, with the statement that makes them so.
-fn inexact_text(
-    conn: &mut Conn,
-    table: &TableFacts,
-    column: &ColumnFacts,
-) -> Result<Option<String>> {
-    let Some(name) = Name::parse(&table.identity) else { return Ok(None) };
-    let sql = Sql::new("SELECT collation_name, column_default FROM information_schema.columns");
+fn is_exact_text(conn: &mut Conn, table: &TableFacts, column: &ColumnFacts) -> Result<bool> {
+    let Some(name) = Name::parse(&table.identity) else { return Ok(false) };
+    let sql = Sql::new("SELECT collation_name FROM information_schema.columns");
     let sql = name.filter(sql).text(" AND CAST(column_name AS BINARY) = ").bind(&*column.name);
-    let (collation, default): (String, Option<String>) = sql.first(conn)?.unwrap_or_default();
-    let (reason, widened) = match base_type(column) {
-        "char" => ("CHAR drops trailing spaces".to_owned(), "var"),
-        _ if collation == EXACT => return Ok(None),
-        _ if collation.ends_with("_nopad_bin") => {
-            (format!("{collation} lacks some characters"), "")
-        }
-        _ => (format!("{collation} ignores case, accents or trailing spaces"), ""),
-    };
-    Ok(Some(format!(
-        "{reason}. To fix it, adding any CHECK, comment or expression that the column has: \
-         ALTER TABLE {} MODIFY {} {widened}{} COLLATE {EXACT}{}{}",
-        table.identity,
-        Mariadb::quote(&column.name),
-        column.type_name,
-        if column.nullable { "" } else { " NOT NULL" },
-        default.map(|default| format!(" DEFAULT {default}")).unwrap_or_default(),
-    )))
+    Ok(sql.first::<(String,)>(conn)?.is_some_and(|(collation,)| collation == EXACT))
 }

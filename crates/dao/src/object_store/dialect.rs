@@ -43,13 +43,13 @@ pub(crate) trait StoreDialect: Catalog {
 }
 
 /// A commit here is a call in this process, so none can still be on its way.
-#[cfg(feature = "sqlite")]
+#[cfg(feature = "system-sqlite")]
 impl StoreDialect for diesel::sqlite::Sqlite {
     const MIGRATIONS: &'static [&'static str] = daytank_migrations::SQLITE;
     const FOR_SHARE: &'static str = "";
 }
 
-#[cfg(feature = "postgres-backend")]
+#[cfg(any(feature = "postgres", feature = "diesel-async"))]
 impl StoreDialect for diesel::pg::Pg {
     const MIGRATIONS: &'static [&'static str] = daytank_migrations::POSTGRES;
     const FOR_SHARE: &'static str = " FOR KEY SHARE";

@@ -3,9 +3,10 @@ use std::fmt::{self, Write};
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
+use daytank_model::{Error, ErrorKind};
 use diesel::connection::{
     Connection, DebugQuery, Instrumentation, InstrumentationEvent as Event,
-    get_default_instrumentation,
+    get_default_instrumentation, set_default_instrumentation,
 };
 use diesel::r2d2::CustomizeConnection;
 
@@ -54,18 +55,26 @@ struct Text {
 impl OwnWrites {
     /// Covers every connection that this process opens from now on, diesel-async's included.
     ///
-    /// This sets Diesel's default instrumentation. If you have one, set that to
-    /// [`OwnWrites::around`] yours instead.
-    pub fn everywhere() {
-        // This fails only after a panic under Diesel's lock, where nothing but a store is done.
-        let _ = diesel::connection::set_default_instrumentation(|| {
-            Some(Box::new(Self::around(None::<Box<dyn Instrumentation>>)))
-        });
+    /// # Errors
+    /// Diesel has a default instrumentation already, which this would replace. Set the default to
+    /// [`OwnWrites::around`] that one instead.
+    pub fn everywhere() -> daytank_model::Result<()> {
+        type Bare = Observer<Option<Box<dyn Instrumentation>>>;
+        let refusal = |message: String| Error::new(ErrorKind::Configuration, message);
+        match get_default_instrumentation() {
+            Some(found) if found.is::<Bare>() => Ok(()),
+            Some(_) => Err(refusal(
+                "Diesel has a default instrumentation already: make it OwnWrites::around(yours)"
+                    .into(),
+            )),
+            None => set_default_instrumentation(|| Some(Box::new(Bare::new(None))))
+                .map_err(|cause| refusal(format!("cannot set the instrumentation: {cause}"))),
+        }
     }
 
     /// An instrumentation for one connection, which passes every event on to `inner`.
     pub fn around(inner: impl Instrumentation) -> impl Instrumentation {
-        Observer { inner, stage: Stage::Outside, pending: Written::NOTHING, landing: None }
+        Observer::new(inner)
     }
 }
 
@@ -116,6 +125,10 @@ impl<I: Instrumentation> Instrumentation for Observer<I> {
 }
 
 impl<I> Observer<I> {
+    fn new(inner: I) -> Self {
+        Self { inner, stage: Stage::Outside, pending: Written::NOTHING, landing: None }
+    }
+
     /// A write or a commit that failed may have taken effect all the same.
     fn finish(&mut self, query: &dyn DebugQuery, has_failed: bool) {
         match self.stage {

@@ -1,4 +1,4 @@
-use daytank_model::Result;
+use daytank_model::{Comparison, Result};
 use diesel::pg::Pg;
 
 use super::connection::Conn;
@@ -6,8 +6,6 @@ use crate::catalog::{Catalog, ColumnFacts, TableFacts};
 use crate::dialect::Kind;
 use crate::sql::Sql;
 use crate::value::Spelling;
-
-const CHARACTER: &str = "character";
 
 /// The built-in types that are not sent as text, with their ids, and the kind that each reads as.
 const BINARY_TYPES: [(&str, u32, Kind); 18] = [
@@ -33,14 +31,17 @@ const BINARY_TYPES: [(&str, u32, Kind); 18] = [
 
 impl Catalog for Pg {
     fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
-        // A domain is read and compared as the type under it.
+        // A domain is read and compared as the type under it. Only `character` keeps its length, which
+        // a logged key needs to get its padding back.
         let sql = Sql::<Pg>::new(
             "SELECT format('%I.%I', n.nspname, c.relname), c.relname::text, \
                CASE c.relpersistence WHEN 't' THEN 't' ELSE c.relkind::text END, a.attname::text, \
-               (WITH RECURSIVE under(oid, base) AS ( \
-                  SELECT oid, typbasetype FROM pg_type WHERE oid = a.atttypid UNION ALL \
-                  SELECT t.oid, t.typbasetype FROM pg_type t JOIN under ON t.oid = under.base) \
-                SELECT format_type(oid, NULL) FROM under WHERE base = 0), \
+               (WITH RECURSIVE under(oid, base, size, base_size) AS ( \
+                  SELECT oid, typbasetype, a.atttypmod, typtypmod FROM pg_type WHERE oid = a.atttypid UNION ALL \
+                  SELECT t.oid, t.typbasetype, base_size, t.typtypmod \
+                  FROM pg_type t JOIN under ON t.oid = under.base) \
+                SELECT format_type(oid, CASE WHEN oid = 'bpchar'::regtype THEN size END) \
+                FROM under WHERE base = 0), \
                (a.attnotnull::int \
                  + 2 * coalesce(a.attnum = ANY (k.conkey) AND NOT c.relhassubclass, false)::int \
                  + 4 * (a.attgenerated <> '' OR a.attidentity = 'a')::int \
@@ -95,31 +96,28 @@ impl Catalog for Pg {
         kind == actual || kind == Kind::Other
     }
 
-    fn compares_oddly(
+    fn comparison(
         conn: &mut Conn,
         table: &TableFacts,
         column: &ColumnFacts,
         kind: Kind,
-    ) -> Result<Option<String>> {
-        let reason = match column.type_name.as_str() {
-            CHARACTER | "character[]" => "character(n) ignores trailing spaces",
-            "interval" => "one day equals 24 hours",
-            "json" | "jsonb" => "1 equals 1.0 in JSON",
-            name if name.trim_end_matches("[]").ends_with("citext") => "citext ignores case",
+    ) -> Result<Comparison> {
+        Ok(match column.type_name.as_str() {
+            // The log's text of these does not say how they were stored.
+            "character[]" | "bpchar" | "interval" | "json" | "jsonb" => Comparison::Opaque,
+            name if is_padded(name) || name.trim_end_matches("[]").ends_with("citext") => {
+                Comparison::Loose
+            }
             _ if matches!(kind, Kind::Text | Kind::Other) => {
                 let sql = Sql::<Pg>::new(
                     "SELECT 1::int8 FROM pg_attribute a JOIN pg_collation c ON c.oid = a.attcollation \
                  WHERE NOT c.collisdeterministic AND a.attrelid = to_regclass(",
                 );
                 let sql = sql.bind(&*table.identity).text(") AND a.attname = ").bind(&*column.name);
-                if sql.first::<(i64,)>(conn)?.is_none() {
-                    return Ok(None);
-                }
-                "its collation is not deterministic"
+                sql.first::<(i64,)>(conn)?.map_or(Comparison::Exact, |_| Comparison::Loose)
             }
-            _ => return Ok(None),
-        };
-        Ok(Some(reason.to_owned()))
+            _ => Comparison::Exact,
+        })
     }
 
     fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
@@ -143,7 +141,8 @@ pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Optio
         let (_, is_enum) = plain.iter().find(|(name, _)| *name == column.name)?;
         Some(match &*column.type_name {
             "smallint" | "integer" | "bigint" => Spelling::Integer,
-            "text" | "character varying" | CHARACTER => Spelling::Text,
+            "text" | "character varying" | "bpchar" => Spelling::Text,
+            name if is_padded(name) => Spelling::Text,
             "boolean" => Spelling::Boolean,
             "date" => Spelling::Date,
             "uuid" => Spelling::Uuid,
@@ -151,6 +150,10 @@ pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Optio
         })
     };
     Ok(table.columns.iter().map(spelling).collect())
+}
+
+pub(super) fn is_padded(type_name: &str) -> bool {
+    type_name.starts_with("character(")
 }
 
 /// [`Catalog::holds`], for the type of a value in a result.

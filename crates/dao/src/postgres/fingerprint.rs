@@ -4,9 +4,9 @@
 //! whatever its form, and even if it has been undone by the next poll.
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::PgConnection;
 use diesel::pg::Pg;
 
+use super::connection::Conn;
 use crate::sql::Sql;
 
 /// Defines `tree`, the table `w.rel` with its partitions or children, and `family`, which adds each
@@ -106,7 +106,7 @@ pub(super) const VERSION_1: &str = "(\
 
 /// Fails unless a repeatable read has just seen `table` as it was. A name and its partitions are
 /// looked up as they are now, and a file that `TRUNCATE` or `ALTER` has made since looks empty.
-pub(super) fn check_not_replaced(conn: &mut PgConnection, table: &str) -> Result<()> {
+pub(super) fn check_not_replaced(conn: &mut Conn, table: &str) -> Result<()> {
     let sql = Sql::<Pg>::new("WITH RECURSIVE w AS (SELECT to_regclass(").bind(table);
     let sql = sql.text(&format!(
         ")::oid AS rel), tree(oid) AS (SELECT rel FROM w UNION \

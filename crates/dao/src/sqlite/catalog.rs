@@ -1,4 +1,4 @@
-use daytank_model::Result;
+use daytank_model::{Comparison, Result};
 use diesel::SqliteConnection as Conn;
 use diesel::sqlite::Sqlite;
 
@@ -79,35 +79,33 @@ impl Catalog for Sqlite {
         }
     }
 
-    fn compares_oddly(
+    fn comparison(
         conn: &mut Conn,
         table: &TableFacts,
         column: &ColumnFacts,
         kind: Kind,
-    ) -> Result<Option<String>> {
-        let reason = match kind {
-            Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Bool => return Ok(None),
-            Kind::Time | Kind::Timestamp => "one time can be stored as several different texts",
-            Kind::Numeric | Kind::Float | Kind::Double => "it compares decimals as floating point",
-            Kind::Json => "one JSON value can be stored as several different texts",
-            Kind::Text if affinity(column) != Affinity::Text => {
-                "it is not declared as text, so it can hold numbers that differ from their text"
-            }
-            _ => {
-                // No pragma gives a column's collation, but a compound query inherits it.
-                let probe = format!(
-                    "SELECT probe = 'A' OR probe = 'a ' FROM \
-                 (SELECT {} AS probe FROM {} WHERE 0 UNION ALL SELECT 'a' LIMIT 1)",
-                    Sqlite::quote(&column.name),
-                    table.identity
-                );
-                if Sql::<Sqlite>::new(probe).unprepared().first::<(i64,)>(conn)? == Some((0,)) {
-                    return Ok(None);
-                }
-                "its collation ignores case or trailing spaces"
-            }
-        };
-        Ok(Some(reason.to_owned()))
+    ) -> Result<Comparison> {
+        Ok(match kind {
+            Kind::SmallInt | Kind::Integer | Kind::BigInt | Kind::Bool => Comparison::Exact,
+            // One value can be stored as several texts, or is compared as floating point.
+            Kind::Time | Kind::Timestamp | Kind::Json => Comparison::Opaque,
+            Kind::Numeric | Kind::Float | Kind::Double => Comparison::Opaque,
+            // It can hold numbers, which differ from their text.
+            Kind::Text if affinity(column) != Affinity::Text => Comparison::Opaque,
+            _ if has_loose_collation(conn, table, &column.name)? => Comparison::Loose,
+            _ => Comparison::Exact,
+        })
+    }
+
+    fn hidden_column(name: &str) -> Option<ColumnFacts> {
+        ["rowid", "_rowid_", "oid"].contains(&name).then(|| ColumnFacts {
+            name: name.to_owned(),
+            type_name: "INTEGER".to_owned(),
+            nullable: false,
+            primary: false,
+            stand_in: None,
+            generated: false,
+        })
     }
 
     fn has_table(conn: &mut Conn, name: &str) -> Result<bool> {
@@ -141,6 +139,17 @@ pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Optio
         Affinity::Real => None,
     };
     Ok(table.columns.iter().map(spelling).collect())
+}
+
+/// No pragma gives a column's collation, but a compound query inherits it.
+pub(super) fn has_loose_collation(conn: &mut Conn, table: &TableFacts, name: &str) -> Result<bool> {
+    let probe = format!(
+        "SELECT probe = 'A' OR probe = 'a ' FROM \
+         (SELECT {} AS probe FROM {} WHERE 0 UNION ALL SELECT 'a' LIMIT 1)",
+        Sqlite::quote(name),
+        table.identity
+    );
+    Ok(Sql::<Sqlite>::new(probe).unprepared().first::<(i64,)>(conn)? != Some((0,)))
 }
 
 /// A default that is a bare or quoted word means that text, but in a trigger it would name a column.

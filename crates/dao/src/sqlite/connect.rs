@@ -34,6 +34,7 @@ impl Driver for Sqlite {
             let millis = timeout.as_millis().min(i32::MAX as u128);
             run_script(conn, &format!("PRAGMA busy_timeout = {millis}"))?;
         }
+        check_version(conn)?;
         if pool_size > 1 && integer(conn, IN_MEMORY)? == 1 {
             return Err(Error::new(
                 ErrorKind::Configuration,
@@ -85,6 +86,18 @@ fn use_write_ahead_log(conn: &mut Conn, timeout: Duration) -> Result<()> {
             outcome => return outcome,
         }
     }
+}
+
+/// The system's SQLite may be older than `pragma_table_list`.
+fn check_version(conn: &mut Conn) -> Result<()> {
+    let sql = Sql::<Sqlite>::new("SELECT sqlite_version()").unprepared();
+    let (version,): (String,) = sql.first(conn)?.unwrap_or_default();
+    if version.split('.').map(|part| part.parse().unwrap_or(0)).lt([3, 37]) {
+        let message =
+            format!("SQLite is {version}, and Daytank needs 3.37: turn on its `sqlite` feature");
+        return Err(Error::new(ErrorKind::Configuration, message));
+    }
+    Ok(())
 }
 
 fn integer(conn: &mut Conn, query: &str) -> Result<i64> {

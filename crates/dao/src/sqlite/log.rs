@@ -190,7 +190,13 @@ fn inspect(conn: &mut Conn, topic: &Topic) -> Result<Result<(String, Seen), Feed
            AND instr(own.tbl_name, name || '_') = 1)",
     );
     let (tables, others) = census.first(conn)?.unwrap_or_default();
-    Ok(Ok((watch, Seen { fingerprint: schema.fingerprint, tables, others })))
+    let mut fingerprint = schema.fingerprint;
+    // VACUUM may give rows other rowids, and shows only as one more change of the schema.
+    if topic.key.iter().any(|name| table.column::<Sqlite>(name).is_err()) {
+        let version = Sql::<Sqlite>::new("SELECT schema_version FROM pragma_schema_version");
+        fingerprint ^= version.first(conn)?.map_or(0, |(version,): (i64,)| version as u64);
+    }
+    Ok(Ok((watch, Seen { fingerprint, tables, others })))
 }
 
 impl Place {

@@ -7,8 +7,9 @@ use diesel::SqliteConnection as Conn;
 use diesel::sqlite::Sqlite;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::catalog::has_loose_collation;
 use super::clashes::clashes;
-use crate::catalog::TableFacts;
+use crate::catalog::{Catalog, TableFacts};
 use crate::change_log::{CHANGES, LOG, Logged, Topic, VALUE_CHARS, marked, marker};
 use crate::dialect::Dialect;
 use crate::sql::Sql;
@@ -54,9 +55,10 @@ impl Schema {
         if !self.on_log.is_empty() {
             return Ok(None);
         }
-        if topic.key.iter().all(|name| table.column::<Sqlite>(name).is_ok())
-            && self.has_all(&key_triggers(conn, topic, table)?)
-        {
+        let exists = |name: &String| {
+            table.column::<Sqlite>(name).is_ok() || Sqlite::hidden_column(name).is_some()
+        };
+        if topic.key.iter().all(exists) && self.has_all(&key_triggers(conn, topic, table)?) {
             return Ok(Some(topic.watch()));
         }
         // Any key will do for a reader that only asks whether something changed.
@@ -148,8 +150,19 @@ pub(super) fn key_triggers(
         ("delete".to_owned(), format!("AFTER DELETE ON {on} BEGIN {} END", log("OLD."))),
     ];
     if !key.is_empty() {
-        let moved: Vec<_> =
-            key.iter().map(|name| format!("OLD.{name} IS NOT NEW.{name}")).collect();
+        let mut moved = Vec::new();
+        for (column, name) in topic.key.iter().zip(&key) {
+            // A key that is only spelt anew has moved too.
+            let is_text = table
+                .column::<Sqlite>(column)
+                .is_ok_and(|it| !it.type_name.to_uppercase().contains("INT"));
+            let exactly = if is_text && has_loose_collation(conn, table, column)? {
+                " COLLATE BINARY"
+            } else {
+                ""
+            };
+            moved.push(format!("OLD.{name} IS NOT NEW.{name}{exactly}"));
+        }
         let when = moved.join(" OR ");
         bodies.push((
             "rekey".into(),

@@ -1,6 +1,6 @@
 //! Whether a model agrees with what the database says of its table.
 
-use daytank_model::Result;
+use daytank_model::{Comparison, Result};
 
 use super::shape::Shape;
 use crate::catalog::{Catalog, ColumnFacts, TableFacts};
@@ -9,35 +9,37 @@ use crate::reads::{Inputs, Reads};
 use crate::sql::Words;
 
 /// The facts of each of the model's columns, once they are known to suit it.
-pub(super) fn columns<DB: Catalog>(
-    conn: &mut DB::Connection,
-    table: &TableFacts,
-    shape: &Shape,
-) -> Result<Vec<ColumnFacts>> {
+pub(super) fn columns<DB: Catalog>(table: &TableFacts, shape: &Shape) -> Result<Vec<ColumnFacts>> {
     if let Some(refusal) = &table.refusal {
         return Err(schema_error(refusal.clone()));
     }
     let (identity, mut columns) = (&table.identity, Vec::new());
-    for (position, column) in shape.columns.iter().enumerate() {
-        let (name, facts) = (column.name, table.column::<DB>(column.name)?);
-        if !DB::holds(facts, column.kind) {
+    for column in &shape.columns {
+        let (name, declared) = (column.name, table.column::<DB>(column.name).cloned());
+        let facts = declared.or_else(|error| DB::hidden_column(name).ok_or(error))?;
+        if !DB::holds(&facts, column.kind) {
             return Err(schema_error(format!(
                 "the column {name:?} of {identity} has the type {}, but {} reads it as {}",
                 facts.type_name, shape.model, column.sql_type,
             )));
         }
-        if shape.compared().any(|compared| compared == position)
-            && let Some(reason) = DB::compares_oddly(conn, table, facts, column.kind)?
-        {
-            return Err(schema_error(format!(
-                "the column {name:?} of {identity} cannot be in a cache key or index, because {} \
-                 compares it differently from Rust: {reason}",
-                DB::NAME,
-            )));
-        }
-        columns.push(facts.clone());
+        columns.push(facts);
     }
     Ok(columns)
+}
+
+/// How the database compares each column that is in the key or an index. The rest count as exact.
+pub(super) fn comparisons<DB: Catalog>(
+    conn: &mut DB::Connection,
+    table: &TableFacts,
+    shape: &Shape,
+    facts: &[ColumnFacts],
+) -> Result<Vec<Comparison>> {
+    let mut found = vec![Comparison::Exact; facts.len()];
+    for at in shape.compared() {
+        found[at] = DB::comparison(conn, table, &facts[at], shape.columns[at].kind)?;
+    }
+    Ok(found)
 }
 
 /// Why a row can start or stop passing a filter with no write to it, if it can.

@@ -3,8 +3,8 @@
 use std::any::{Any, type_name};
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::Column;
 use diesel::deserialize::{FromSql, Queryable};
+use diesel::query_source::QueryRelationField as Column;
 use diesel::row::{Field, Row};
 use diesel::serialize::ToSql;
 use diesel::sql_types::HasSqlType;
@@ -79,6 +79,29 @@ pub fn build<R: Queryable<ST, DB>, ST, DB: Dialect>(fields: R::Row) -> Result<R>
         Error::new(ErrorKind::Schema, format!("a row cannot be made into a {}", type_name::<R>()))
     })
 }
+
+/// Refuses a NULL in a key, under which its row could never be found again.
+#[inline]
+pub fn key_part<C: Column, T>(value: T, is_null: fn(&T) -> bool) -> Result<T> {
+    if is_null(&value) {
+        let message = format!("the column {:?} holds NULL, and is in the key", C::NAME);
+        return Err(Error::new(ErrorKind::Schema, message));
+    }
+    Ok(value)
+}
+
+/// A type that a key can be made of.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is in the key, so it needs `#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]`",
+    label = "derive those that it lacks"
+)]
+pub trait KeyPart {
+    /// Names the bound.
+    const IS_KEY: () = ();
+}
+
+#[diagnostic::do_not_recommend]
+impl<T: Clone + Ord + std::hash::Hash + std::fmt::Debug> KeyPart for T {}
 
 /// Applies a field's `deserialize_as` conversion.
 pub fn convert<C: Column, D: TryInto<T>, T>(value: D) -> Result<T> {

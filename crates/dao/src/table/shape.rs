@@ -2,6 +2,7 @@
 
 use std::any::{TypeId, type_name};
 
+use diesel::query_source::QueryRelationField;
 use diesel::sql_types::IntoNotNullable;
 
 use crate::dialect::Kind;
@@ -49,7 +50,7 @@ impl Column {
     /// Describes the Diesel column `C`.
     pub fn of<C>(role: Role, optional: bool) -> Self
     where
-        C: diesel::Column<SqlType: IntoNotNullable<NotNullable: 'static> + 'static>,
+        C: QueryRelationField<SqlType: IntoNotNullable<NotNullable: 'static> + 'static>,
     {
         let kind = Kind::of::<<C::SqlType as IntoNotNullable>::NotNullable>();
         let path = type_name::<<C::SqlType as IntoNotNullable>::NotNullable>();

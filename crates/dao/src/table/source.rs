@@ -1,7 +1,9 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use daytank_model::{Cursor, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection};
+use daytank_model::{
+    Comparison, Cursor, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection,
+};
 use parking_lot::Mutex;
 
 use super::mapping::{KeyOnly, Load};
@@ -91,6 +93,10 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
     }
 
     fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {
+        // Such a key, sent back, may lie before its own row.
+        if self.statements.key_comparison == Comparison::Opaque {
+            return Ok(None);
+        }
         let rows = rows.clamp(1, i32::MAX as usize);
         let sql = match after {
             Some(after) if self.is_dense()? => self.statements.split_dense(after, rows)?,
@@ -130,6 +136,14 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
 
     fn max_keys(&self) -> usize {
         MAX_BINDS / self.statements.shape.key.len().max(1)
+    }
+
+    fn key_comparison(&self) -> Comparison {
+        self.statements.key_comparison
+    }
+
+    fn indexes_exactly(&self, value: Option<&R::IndexValue>) -> bool {
+        self.statements.indexes_exactly(value)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The statements that read a user's table.
 
-use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, Selection};
+use daytank_model::{Comparison, Error, ErrorKind, KeyRange, Result, Row, Selection};
 
 use super::mapping::Mapping;
 use super::shape::Shape;
@@ -23,6 +23,9 @@ pub(super) struct Statements<R: Row, DB: Dialect> {
     key_columns: String,
     /// Whether the primary key keeps two rows from having one cache key.
     pub(super) key_is_unique: bool,
+    pub(super) key_comparison: Comparison,
+    /// The positions of the indexes that the database does not compare as Rust does.
+    inexact_indexes: Vec<usize>,
 }
 
 impl<R: Row, DB: Dialect> Statements<R, DB> {
@@ -31,7 +34,12 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         shape: Shape,
         table: TableFacts,
         facts: Vec<ColumnFacts>,
+        comparisons: &[Comparison],
     ) -> Self {
+        let worst = |columns: &[usize]| {
+            columns.iter().map(|&at| comparisons[at]).max().unwrap_or(Comparison::Exact)
+        };
+        let is_inexact = |&index: &usize| worst(shape.indexes[index]) != Comparison::Exact;
         let names: Vec<_> = shape.columns.iter().map(|column| DB::quote(column.name)).collect();
         let primary_in_key = shape.key.iter().filter(|&&at| facts[at].primary).count();
         let primary = table.columns.iter().filter(|column| column.primary).count();
@@ -40,6 +48,8 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
             kinds: shape.columns.iter().map(|column| (column.name, column.kind)).collect(),
             key_columns: joined(&names, shape.key.iter().copied(), ", "),
             key_is_unique: primary > 0 && primary == primary_in_key,
+            key_comparison: worst(shape.key),
+            inexact_indexes: (0..shape.indexes.len()).filter(is_inexact).collect(),
             mapping,
             shape,
             table,
@@ -57,12 +67,21 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         format!("{} {columns:?} {:?} {:?} {filter}", table.identity, shape.key, shape.indexes)
     }
 
+    /// Whether the database compares this value's index, or every index, as Rust does.
+    pub(super) fn indexes_exactly(&self, value: Option<&R::IndexValue>) -> bool {
+        let is_exact = |(index, _): (usize, _)| !self.inexact_indexes.contains(&index);
+        self.inexact_indexes.is_empty()
+            || value.is_some_and(|value| (self.mapping.bind_index)(value).is_none_or(is_exact))
+    }
+
     /// Selects whole rows. `None` means that no row can match.
     pub(super) fn rows(&self, selection: Selection<'_, R>) -> Result<Option<Sql<DB>>> {
         let sql = self.select(&self.all_columns).reading(&self.kinds);
         Ok(match selection {
             Selection::Keys(keys) => self.with_keys(sql, keys),
-            Selection::Index(value) if self.key_is_unique => self.with_index_value(sql, value),
+            Selection::Index(value) if self.key_is_unique || !self.indexes_exactly(Some(value)) => {
+                self.with_index_value(sql, value)
+            }
             // A second row under one of these keys has to show, whatever its own index value.
             Selection::Index(value) => {
                 let sql = sql.text(&format!(" AND ({}) IN (", self.key_columns));
@@ -163,7 +182,19 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
             ("", ")")
         };
         let sql = sql.text(&format!(" AND ({}) IN ({open}", self.key_columns));
-        Some(sql.list(", ", keys, tuple).text(close).unprepared())
+        Some(
+            sql.list(", ", keys, |sql, key| tuple(sql, self.key_operands(key)))
+                .text(close)
+                .unprepared(),
+        )
+    }
+
+    fn operand(&self, column: usize, value: Param<DB>) -> Param<DB> {
+        DB::operand(&self.facts[column].type_name, value)
+    }
+
+    fn key_operands(&self, parts: Vec<Param<DB>>) -> Vec<Param<DB>> {
+        self.shape.key.iter().zip(parts).map(|(&at, part)| self.operand(at, part)).collect()
     }
 
     fn select(&self, columns: &str) -> Sql<DB> {
@@ -182,7 +213,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
 
     pub(super) fn equals(&self, sql: Sql<DB>, column: usize, value: Option<Param<DB>>) -> Sql<DB> {
         let name = &self.names[column];
-        match value {
+        match value.map(|value| self.operand(column, value)) {
             None => sql.text(&format!(" AND {name} IS NULL")),
             Some(value) if self.shape.columns[column].hides_null => {
                 sql.text(&format!(" AND {name} {} ", DB::SYNTAX.null_safe_equals)).bind(value)
@@ -219,6 +250,7 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
         let parts = (self.mapping.bind_key)(key).ok_or_else(|| {
             Error::new(ErrorKind::InvalidArgument, format!("the key {key:?} cannot end a range"))
         })?;
+        let parts = self.key_operands(parts);
         if DB::SYNTAX.searches_tuples {
             return Ok(tuple(sql.text(&format!("({}) {operator} ", self.key_columns)), parts));
         }

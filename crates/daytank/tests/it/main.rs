@@ -1,6 +1,7 @@
 //! Daytank as its users meet it, on every database that is available.
 
 mod accounts;
+mod adoption;
 #[cfg(feature = "tokio")]
 mod asynchronous;
 mod bounded;

@@ -268,43 +268,6 @@ fn odd_names_stay_names() {
 }
 
 #[test]
-fn columns_that_compare_unlike_rust_are_refused_by_name() {
-    for backend in backends() {
-        let (prelude, types): (_, &[_]) = match backend {
-            Backend::Sqlite => ("", &["TEXT COLLATE NOCASE", "TEXT COLLATE RTRIM", "STRING", ""]),
-            Backend::Postgres => (
-                "CREATE EXTENSION citext; CREATE DOMAIN padded AS char(4); CREATE COLLATION blind \
-                 (provider = icu, locale = 'und-u-ks-level2', deterministic = false);",
-                &["citext", "char(4)", "padded", "text COLLATE blind"],
-            ),
-            Backend::Mariadb => (
-                "",
-                &[
-                    "TEXT COLLATE utf8mb4_general_ci",
-                    "VARCHAR(9) COLLATE utf8mb4_bin",
-                    "CHAR(4)",
-                    "TEXT COLLATE utf8mb4_unicode_nopad_ci",
-                    "TEXT COLLATE latin1_nopad_bin",
-                ],
-            ),
-        };
-        let db = TestDatabase::new(backend);
-        db.execute(&format!("{prelude} CREATE TABLE codes (code TEXT)"));
-        for odd in types {
-            for (columns, name) in [
-                (format!("code {odd}, label TEXT"), "\"code\""),
-                (format!("code TEXT, label {odd}"), "\"label\""),
-            ] {
-                db.execute(&format!("DROP TABLE codes; CREATE TABLE codes ({columns})"));
-                let error = Daytank::open(db.url()).unwrap().table::<Code>().build().unwrap_err();
-                assert_eq!(error.kind(), ErrorKind::Schema, "{odd}");
-                assert!(error.to_string().contains(name), "{error}");
-            }
-        }
-    }
-}
-
-#[test]
 fn a_null_key_is_an_error_and_never_a_short_answer() {
     for backend in backends() {
         let db = TestDatabase::new(backend);

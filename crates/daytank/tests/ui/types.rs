@@ -16,11 +16,4 @@ struct NotQueryable {
     id: i64,
 }
 
-#[derive(Queryable, Cached)]
-#[diesel(table_name = things)]
-struct NullableKey {
-    #[daytank(key)]
-    note: Option<String>,
-}
-
 fn main() {}

@@ -26,6 +26,9 @@ pub(super) struct Debt {
     poller: Option<Weak<dyn Poller>>,
     /// Whether the last poll to begin sees every commit that is owed.
     is_covered: bool,
+    polls_begun: u64,
+    /// The number of the last poll that succeeded.
+    last_success: u64,
     /// The commits that may not be over yet, each with when it was reported.
     landing: Vec<(Weak<()>, Moment)>,
 }
@@ -44,13 +47,24 @@ impl Debt {
         self.poller.clone()
     }
 
+    /// The number of the first poll that sees what is owed now, or 0 if nothing is.
+    pub(super) fn due(&self) -> u64 {
+        self.poller.as_ref().map_or(0, |_| self.polls_begun + u64::from(!self.is_covered))
+    }
+
+    pub(super) fn has_had(&self, poll: u64) -> bool {
+        self.last_success >= poll
+    }
+
     pub(super) fn begin_poll(&mut self, now: Moment) {
+        self.polls_begun += 1;
         self.landing.retain(|(sign, since)| sign.strong_count() > 0 && now.since(*since) < LANDING);
         self.is_covered = self.landing.is_empty();
     }
 
     /// Notes that the poll succeeded, and says whether nothing is owed now.
     pub(super) fn end_poll(&mut self) -> bool {
+        self.last_success = self.polls_begun;
         self.poller.take_if(|_| self.is_covered);
         self.poller.is_none()
     }

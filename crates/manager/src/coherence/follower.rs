@@ -83,15 +83,17 @@ impl Follower {
     ) -> Self {
         let (watchers, turn) = (Mutex::default(), sync::Mutex::new((0, Ok(()))));
         let (publisher, polls_begun) = (Arc::new(Publisher::new()), 0.into());
-        let core = feed.map(|feed| Arc::new_cyclic(|own| Core {
-            own: own.clone(),
-            feed,
-            clock,
-            publisher: publisher.clone(),
-            watchers,
-            polls_begun,
-            turn,
-        }));
+        let core = feed.map(|feed| {
+            Arc::new_cyclic(|own| Core {
+                own: own.clone(),
+                feed,
+                clock,
+                publisher: publisher.clone(),
+                watchers,
+                polls_begun,
+                turn,
+            })
+        });
         core.iter().for_each(|core| core.feed.report_own_commits(core.own.clone()));
         Self { core, publisher, interval, pushed, running: Mutex::new(None) }
     }
@@ -146,11 +148,12 @@ impl Follower {
     pub(crate) fn follow(&self, watcher: Arc<dyn Watcher>) -> Result<()> {
         let core = self.core()?;
         let _turn = core.turn.lock();
+        // It must hear of the commits that come during its first poll.
+        core.watchers.lock().push(Arc::downgrade(&watcher));
         core.poll(std::slice::from_ref(&watcher))?;
         if let Some(problem) = watcher.watch().standing().problem {
             return Err(problem);
         }
-        core.watchers.lock().push(Arc::downgrade(&watcher));
         self.start(core)
     }
 

@@ -15,11 +15,13 @@ pub(crate) trait Viewable: Send + Sync {
     fn id(&self) -> TableId;
     /// A count of what the process has learned of the table, other than through steps.
     fn learned(&self) -> u64;
+    /// The poll that brings in what the process has committed past the cache, or 0 if none is due.
+    fn poll_due(&self) -> u64;
     /// Whether it is published, is within its bound, and shows all that the process has learned.
     fn is_current(&self) -> bool;
-    /// The same, up to that count and for a call that began at that moment. The bound runs to the
+    /// The same, up to that count and poll, and for a call that began at that moment. The bound runs to the
     /// start of a call, so a poll that is slower than the bound still serves those who waited for it.
-    fn shows(&self, learned: u64, call_began: Moment) -> bool;
+    fn shows(&self, learned: u64, poll: u64, call_began: Moment) -> bool;
     /// Whether no wait would bring it into a view.
     fn is_left_out(&self) -> bool;
     /// Waits up to `limit` for its rows, and makes its mirror. Says whether it is worth a poll.
@@ -63,15 +65,15 @@ impl ViewableTables {
             let mut awaited = Vec::new();
             for table in self.0.load_full().iter() {
                 let is_mirrored = table.prepare(limit.saturating_sub(began.elapsed()))?;
-                awaited.push((table.clone(), table.learned(), is_mirrored));
+                awaited.push((table.clone(), table.learned(), table.poll_due(), is_mirrored));
             }
             // The publication, whether none of its tables is behind, and whether it lacks none.
             let look = || {
                 let (latest, mut is_fresh, mut is_whole) =
                     (Guard::into_inner(publisher.latest()), true, true);
-                for (table, learned, is_mirrored) in &awaited {
+                for (table, learned, poll, is_mirrored) in &awaited {
                     match latest.erased(table.id()) {
-                        Some(_) => is_fresh &= table.shows(*learned, call_began),
+                        Some(_) => is_fresh &= table.shows(*learned, *poll, call_began),
                         None => is_whole &= !is_mirrored || table.is_left_out(),
                     }
                 }

@@ -64,9 +64,9 @@ impl Watch {
         self.lease.is_live()
     }
 
-    /// Whether a call that began at this moment may be answered from memory.
-    pub(crate) fn covers(&self, call_began: Moment) -> bool {
-        self.lease.covers(call_began)
+    /// Whether a call that began at this moment, with that poll due, may be answered from memory.
+    pub(crate) fn covers(&self, poll: u64, call_began: Moment) -> bool {
+        (poll == 0 || self.debt.lock().has_had(poll)) && self.earned.covers(call_began)
     }
 
     /// [`Watch::is_live`] for a read that can wait. If this process has committed past the cache, it
@@ -74,6 +74,12 @@ impl Watch {
     #[inline]
     pub(crate) fn catch_up(&self) -> bool {
         self.is_live() || self.pay_debt()
+    }
+
+    /// The poll that a read which begins now has to wait for, or 0 if none.
+    #[inline]
+    pub(crate) fn poll_due(&self) -> u64 {
+        if self.is_live() { 0 } else { self.debt.lock().due() }
     }
 
     /// Whether polls keep up, even if one is owed just now.

@@ -198,6 +198,12 @@ impl<R: Row> TableCache<R> {
     /// [`TableCache::invalidate`] for several keys.
     pub fn invalidate_many(&self, keys: &[R::Key]) {
         let run = || {
+            // A key that is not held may be another spelling of any that is.
+            if !self.table.source().has_exact_keys()
+                && keys.iter().any(|key| self.store.get(key).is_none())
+            {
+                self.table.invalidator().clear();
+            }
             self.store.invalidate(keys, false);
             self.table.invalidator().outdate_queries();
             self.table.invalidator().announce(keys, false);
@@ -327,6 +333,7 @@ impl<R: Row> TableCache<R> {
     {
         let store = &*self.store;
         let row = match store.watch().is_live().then(|| store.get(key))? {
+            None if !self.table.source().has_exact_keys() => return None,
             None => store.try_recall(&[key.to_owned()])?.pop()?,
             held => held,
         };
@@ -336,6 +343,9 @@ impl<R: Row> TableCache<R> {
 
     pub fn try_get_many(&self, keys: &[R::Key]) -> Option<Vec<Option<Arc<R>>>> {
         let rows = self.table.many_rows().try_get_many(keys)?;
+        if !self.table.source().has_exact_keys() && rows.iter().any(Option::is_none) {
+            return None;
+        }
         self.store.meter().add_reads(true, keys.len());
         logged(
             self.store.name(),
@@ -356,6 +366,7 @@ impl<R: Row> TableCache<R> {
     }
 
     fn try_scope(&self, call: &'static str, index: &str, scope: &Scope<R>) -> Option<Rows<R>> {
+        self.table.source().is_exact(scope).then_some(())?;
         let rows = self.table.many_rows().try_get_scope(scope)?;
         self.store.meter().add_reads(true, 1);
         logged(self.store.name(), call, || index.to_owned(), row_count, || Ok(rows)).ok()

@@ -98,7 +98,7 @@ impl<R: Row> ManyRows<R> {
         let select = || {
             let everything = KeyRange { after: None, through: None };
             // A reload is reading every row already.
-            if scope.is_none() && self.store.watch().is_live() {
+            if scope.is_none() && self.store.watch().is_current() {
                 self.preloader.join()?;
                 if let Some(rows) = self.mirror.catch_up()?.as_deref().and_then(read) {
                     return Ok(rows);

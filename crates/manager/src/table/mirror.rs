@@ -6,6 +6,7 @@
 mod change;
 mod order;
 mod part;
+mod rereading;
 mod row_set;
 mod state;
 mod table_mirror;
@@ -13,6 +14,7 @@ mod version;
 
 pub use change::Change;
 pub(crate) use order::{Cut, Order, OrderedRows};
+pub(crate) use rereading::Rereading;
 pub(crate) use row_set::{RowSet, RowSetIter};
 pub(crate) use table_mirror::Mirror;
 pub(crate) use version::Version;

@@ -1,11 +1,12 @@
 use std::sync::Arc;
 
-use daytank_model::{Error, ErrorKind, Result, Row};
+use daytank_model::{Comparison, Error, ErrorKind, Result, Row};
 
 use super::follow::Invalidator;
 use super::load::Loader;
 use super::many_rows::ManyRows;
 use super::mirror::Mirror;
+use super::mirror::Rereading;
 use super::preload::{Preloader, Stages};
 use super::reader::Reader;
 use super::restart::Snapshots;
@@ -40,9 +41,18 @@ impl<R: Row> OpenTable<R> {
         mut settings: Settings<R>,
         memory: MemoryOptions,
     ) -> Result<Self> {
-        if context.holds_nothing() {
+        let is_opaque = parts.source.key_comparison() == Comparison::Opaque;
+        if is_opaque && settings.loading != Loading::Off {
+            let name = parts.source.name();
+            log::warn!("{name:?} holds no rows, since only the database can compare its keys");
+        }
+        let would_be_whole = settings.max_staleness.is_some()
+            && matches!(settings.loading, Loading::Full | Loading::Background)
+            && (memory.budget.is_none() && memory.time_to_live.is_none());
+        if is_opaque || context.holds_nothing() {
             settings.hold_nothing();
         }
+        settings.first_values.retain(|value| parts.source.indexes_exactly(Some(value)));
         settings.max_staleness.inspect(|&bound| parts.source.allow_staleness(bound));
         let table = Self::wire(context, parts, settings, memory);
         let Self { context, store, source, snapshots, .. } = &table;
@@ -61,6 +71,9 @@ impl<R: Row> OpenTable<R> {
         table.preloader.load()?;
         if table.mirror.is_possible() {
             context.viewable().add(table.mirror.clone());
+        } else if context.holds_nothing() && would_be_whole && source.compares_exactly() {
+            let stand_in = Rereading::new(table.mirror.id(), context, source.clone());
+            context.viewable().add(Arc::new(stand_in));
         }
         snapshots.start().map(|()| table)
     }

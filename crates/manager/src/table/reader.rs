@@ -34,7 +34,7 @@ impl<R: Row> Reader<R> {
     /// [`Reader::get_many`] for one key, with none of the lists that several need.
     pub(super) fn get(&self, key: &R::Key) -> Result<Option<Arc<R>>> {
         let store = &*self.store;
-        if !store.watch().catch_up() {
+        if !store.watch().catch_up() || !self.source.has_exact_keys() {
             return Ok(self.get_many(std::slice::from_ref(key))?.pop().flatten());
         }
         store.check_unblocked()?;
@@ -48,6 +48,11 @@ impl<R: Row> Reader<R> {
 
     /// One answer for each key, in their order.
     pub(super) fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
+        let mut rows = self.get_as_spelt(keys)?;
+        self.source.find_respelt(keys, &mut rows).map(|()| rows)
+    }
+
+    fn get_as_spelt(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
         let store = &*self.store;
         if !store.watch().catch_up() {
             let query = || {
@@ -74,6 +79,9 @@ impl<R: Row> Reader<R> {
 
     pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {
         let store = &*self.store;
+        if !self.source.is_exact(scope) {
+            return self.unleased(1, || None, || self.loader.query(scope));
+        }
         if !store.watch().catch_up() {
             return self.unleased(1, || store.recall_scope(scope), || self.loader.query(scope));
         }

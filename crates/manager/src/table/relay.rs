@@ -43,6 +43,8 @@ impl<R: Row> Relay<R> {
             "was built by another Daytank handle, or by a client"
         } else if !store.watch().is_off() && store.watch().max_staleness().is_none() {
             "could be stale without bound: build it with watch(), or with Loading::Off"
+        } else if !table.open().source().compares_exactly() {
+            "has a key or an index that the database compares unlike Rust, and so unlike a client"
         } else {
             store.listen(listener);
             return Ok(Self { table: table.clone(), log_only: Mutex::new(None) });

@@ -122,7 +122,9 @@ pub(super) fn select_with<R: Row>(
         whole => run(whole)?,
     }
     sort_distinct(source.name(), &mut rows)?;
-    if let Selection::Index(value) = selection {
+    if let Selection::Index(value) = selection
+        && source.indexes_exactly(Some(value))
+    {
         rows.retain(|(_, row)| has_value(&**row, value));
     }
     Ok(rows)

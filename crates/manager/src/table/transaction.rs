@@ -159,6 +159,9 @@ impl<R: Row> TableTransaction<'_, R> {
     where
         R::Key: Borrow<Q>,
     {
+        if !self.table.source().has_exact_keys() {
+            self.open.make_opaque();
+        }
         self.table.writer().part_in(self.open).0.outdate(key.to_owned());
     }
 

@@ -52,6 +52,31 @@ pub trait RowSource<R: Row>: Send + Sync + 'static {
     fn max_keys(&self) -> usize {
         10_000
     }
+
+    /// How the source compares keys.
+    #[doc(hidden)]
+    fn key_comparison(&self) -> Comparison {
+        Comparison::Exact
+    }
+
+    /// Whether the source compares the values of this value's index, or with `None` of every index,
+    /// as Rust does. If not, only it can say which rows have one.
+    #[doc(hidden)]
+    fn indexes_exactly(&self, _value: Option<&R::IndexValue>) -> bool {
+        true
+    }
+}
+
+/// How a source's equality stands to Rust's, from best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[doc(hidden)]
+pub enum Comparison {
+    /// They agree.
+    Exact,
+    /// A row is found by the value that it reads as, and by others too, as in another case.
+    Loose,
+    /// A row may not be found by the value that it reads as.
+    Opaque,
 }
 
 /// Which rows to read.

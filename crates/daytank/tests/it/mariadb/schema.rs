@@ -13,17 +13,10 @@ use crate::failures::assert_error;
 fn a_refusal_gives_the_statement_that_fixes_it() {
     on_mariadb(6, |bank| {
         let build = || bank.open().table::<Position>().build();
-        for fault in [
-            "MODIFY account VARCHAR(9) COLLATE utf8mb4_general_ci NOT NULL DEFAULT 'it''s'",
-            "MODIFY note CHAR(9) COLLATE latin1_swedish_ci",
-            "ENGINE = MyISAM",
-        ] {
-            bank.db.execute(&format!("ALTER TABLE positions {fault}"));
-            let error = build().unwrap_err().to_string();
-            bank.db.execute(&error[error.find("ALTER TABLE").expect(&error)..]);
-            bank.check(&build().unwrap());
-        }
-        assert_eq!(bank.db.text("SELECT DEFAULT(account) FROM positions LIMIT 1"), "it's");
+        bank.db.execute("ALTER TABLE positions ENGINE = MyISAM");
+        let error = build().unwrap_err().to_string();
+        bank.db.execute(&error[error.find("ALTER TABLE").expect(&error)..]);
+        bank.check(&build().unwrap());
     });
 }
 

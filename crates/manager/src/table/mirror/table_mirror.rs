@@ -22,6 +22,9 @@ use crate::table::store::{MAX_CHANGED_KEYS, RowStore};
 /// another server by then.
 const REFUSAL_LASTS: Duration = Duration::from_secs(10);
 
+const INEXACT: &str = "only the database can compare its key or one of its indexes: give the column \
+                       an exact collation, or use a model without that index";
+
 pub(crate) struct Mirror<R: Row> {
     me: Weak<Self>,
     state: MirrorState<R>,
@@ -72,7 +75,7 @@ impl<R: Row> Mirror<R> {
             state: MirrorState::new(store.clone()),
             group: context.registry().group(&source.parts().identity),
             codec: R::codec(),
-            obstacle: store.why_never_whole(),
+            obstacle: store.why_never_whole().or((!source.compares_exactly()).then_some(INEXACT)),
             is_eager: serves_stale || !context.follower().is_pushed(),
             course: Mutex::default(),
             building: sync::Mutex::new(()),
@@ -118,9 +121,9 @@ impl<R: Row> Mirror<R> {
 
     /// A version with all that the process has seen, or `None` if there is none to be had now.
     pub(crate) fn catch_up(&self) -> Result<Option<Arc<Version<R>>>> {
-        let (learned, follower) = (self.learned(), self.context.follower());
+        let (learned, poll, follower) = (self.learned(), self.poll_due(), self.context.follower());
         let began = self.context.clock().now();
-        let look = || self.shows(learned, began).then(|| self.state.published().clone())?;
+        let look = || self.shows(learned, poll, began).then(|| self.state.published().clone())?;
         let look = || follower.publisher().between_steps(look);
         if !self.prepare(Duration::ZERO)? {
             return Ok(None);
@@ -216,7 +219,7 @@ impl<R: Row> Mirror<R> {
     /// Why its changes are going unrecorded.
     fn breakage(&self) -> Option<Error> {
         let watch = self.store.watch();
-        let standing = (!watch.is_live()).then(|| watch.standing())?;
+        let standing = (!watch.is_current()).then(|| watch.standing())?;
         standing.problem.filter(|_| standing.cursor.is_none())
     }
 
@@ -303,13 +306,17 @@ impl<R: Row> Viewable for Mirror<R> {
         self.store.backlog().count()
     }
 
+    fn poll_due(&self) -> u64 {
+        self.store.watch().poll_due()
+    }
+
     #[inline]
     fn is_current(&self) -> bool {
         self.state.has_settled(self.learned()) && self.store.watch().is_live()
     }
 
-    fn shows(&self, learned: u64, call_began: Moment) -> bool {
-        self.state.has_settled(learned) && self.store.watch().covers(call_began)
+    fn shows(&self, learned: u64, poll: u64, call_began: Moment) -> bool {
+        self.state.has_settled(learned) && self.store.watch().covers(poll, call_began)
     }
 
     fn is_left_out(&self) -> bool {

@@ -1,9 +1,12 @@
 use std::any::Any;
+use std::collections::BTreeSet;
+use std::slice::from_ref;
 use std::sync::Arc;
 use std::time::Instant;
 
 use daytank_model::{
-    Cursor, Error, ErrorKind, KeyRange, Outline, Result, Row, RowSource, Selection, StatementKind,
+    Comparison, Cursor, Error, ErrorKind, KeyRange, Outline, Result, Row, RowSource, Selection,
+    StatementKind,
 };
 
 use super::batch_size::BatchSize;
@@ -64,7 +67,8 @@ impl<R: Row> Source<R> {
         })
     }
 
-    /// Reads in one statement, or in as few as a long list of keys allows.
+    /// Reads in one statement, or in as few as a long list of keys allows. Memory knows each row only
+    /// by the key that it has, so no other spelling finds it here.
     pub(crate) fn select(&self, selection: Selection<'_, R>) -> Result<Keyed<R>> {
         let kind = match selection {
             Selection::Keys([_]) => StatementKind::Key,
@@ -73,12 +77,54 @@ impl<R: Row> Source<R> {
             Selection::Range(_) => StatementKind::Range,
         };
         select_with(&*self.parts.source, selection, |selection| {
-            let rows = self.run(kind, |source| source.rows(selection))?;
+            let mut rows = self.run(kind, |source| source.rows(selection))?;
+            if let (Selection::Keys(keys), false) = (selection, self.has_exact_keys()) {
+                let keys = BTreeSet::from_iter(keys);
+                rows.retain(|row| keys.contains(&row.key()));
+            }
             self.store.meter().add(Total::RowsLoaded, rows.len());
             self.size.learn(&rows);
             self.store.account().is_none().then(|| self.store.backlog().note());
             Ok(rows)
         })
+    }
+
+    pub(crate) fn has_exact_keys(&self) -> bool {
+        self.parts.source.key_comparison() == Comparison::Exact
+    }
+
+    /// Whether it compares the key and every index as Rust does.
+    pub(crate) fn compares_exactly(&self) -> bool {
+        self.has_exact_keys() && self.parts.source.indexes_exactly(None)
+    }
+
+    /// Whether Rust can tell which rows are in a scope.
+    pub(crate) fn is_exact(&self, scope: &Option<R::IndexValue>) -> bool {
+        scope.is_none() || self.parts.source.indexes_exactly(scope.as_ref())
+    }
+
+    /// Gives each key that has no row the one that the source finds under another spelling, if any.
+    pub(crate) fn find_respelt(&self, keys: &[R::Key], rows: &mut [Option<Arc<R>>]) -> Result<()> {
+        if self.has_exact_keys() {
+            return Ok(());
+        }
+        let ask =
+            |kind, keys: &[R::Key]| self.run(kind, |source| source.rows(Selection::Keys(keys)));
+        let mut missing = Vec::from_iter(keys.iter().zip(rows).filter(|(_, row)| row.is_none()));
+        for batch in missing.chunks_mut(self.parts.source.max_keys().clamp(1, 100)) {
+            let keys = distinct(batch.iter().map(|(key, _)| (*key).clone()).collect());
+            if keys.len() > 1 && ask(StatementKind::Batch, &keys)?.is_empty() {
+                continue;
+            }
+            for (key, row) in batch {
+                let mut found = ask(StatementKind::Key, from_ref(*key))?;
+                if found.len() > 1 {
+                    return Err(Error::duplicate_key(self.store.name(), *key));
+                }
+                **row = found.pop();
+            }
+        }
+        Ok(())
     }
 
     /// Reads the rows of any number of keys, in key order.

@@ -87,6 +87,19 @@ impl<R: Row> PendingRows<R> {
         let (mut keys, mut stored, mut removed) = (Vec::new(), Vec::new(), 0);
         for change in changes {
             let key = change.key();
+            // A removal does not say how its row spelt the key.
+            if let (Change::Write(RowWrite::Remove(_) | RowWrite::RemoveUnchanged(_)), false) =
+                (&change, self.source.has_exact_keys())
+            {
+                let rows = select_in(
+                    &self.store,
+                    &self.source,
+                    open,
+                    Selection::Keys(key.as_slice()),
+                    true,
+                )?;
+                keys.extend(rows.into_iter().map(|(stored, _)| stored));
+            }
             let is_guess = matches!(change, Change::EditIfUnchanged(..));
             let must_match = !is_guess && !matches!(change, Change::Write(RowWrite::Remove(_)));
             let outcome = meter.timed(StatementKind::Write, || match change {

@@ -1,0 +1,5 @@
+CREATE TABLE users (
+    id SERIAL PRIMARY KEY,
+    team TEXT NOT NULL,
+    karma INTEGER NOT NULL DEFAULT 0
+);

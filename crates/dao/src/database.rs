@@ -3,7 +3,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank_model::{
-    ChangeFeed, Error, ErrorKind, MemoryStore, ObjectStore, Receipts, Result, SourceTransaction, ValueFeed,
+    ChangeFeed, Error, ErrorKind, MemoryStore, ObjectStore, Receipts, Result, SourceTransaction,
+    ValueFeed,
 };
 use diesel::connection::AnsiTransactionManager;
 use diesel::r2d2::{ConnectionManager, ManageConnection, Pool, R2D2Connection};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
+use daytank_memory_cache::Budget;
 use daytank_model::{Error, ErrorKind, HeapSize, QuerySource, Result, TableStats};
 
 use super::dependency::{Dependencies, Dependency, is_outage};

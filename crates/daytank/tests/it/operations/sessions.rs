@@ -151,7 +151,9 @@ fn everything_works_through_pgbouncer() {
         // Other clients leave their search path on both of the pooler's connections.
         bank.db.execute(&format!("CREATE SCHEMA other; SET search_path = other; {CREATE}"));
         let own_pool = || bank.builder().url(pooler.url()).poll_interval(HOUR).open().unwrap();
-        let pool = pool_of::<PgConnection>(pooler.url(), 3);
+        // The pool's own check would prepare a statement on each of its connections.
+        let pool = Pool::builder().max_size(3).test_on_check_out(false);
+        let pool = pool.build(ConnectionManager::<PgConnection>::new(pooler.url())).unwrap();
         let borrowing = bank.builder().pool(pool).poll_interval(HOUR).open().unwrap();
         let (caches, late) = ([own_pool(), own_pool(), borrowing], [(); 4].map(|()| own_pool()));
         let database = daytank_dao::Database::open(pooler.url(), Default::default()).unwrap();

@@ -103,7 +103,7 @@ impl Catalog for Sqlite {
             type_name: "INTEGER".to_owned(),
             nullable: false,
             primary: false,
-            stand_in: None,
+            replace_default: None,
             generated: false,
         })
     }

@@ -5,7 +5,7 @@ use diesel::connection::{
     LoadConnection, SimpleConnection, TransactionManager, TransactionManagerStatus,
 };
 use diesel::expression::QueryMetadata;
-use diesel::pg::Pg;
+use diesel::pg::{GetPgMetadataCache, Pg, PgMetadataCache};
 use diesel::query_builder::{Query, QueryFragment, QueryId};
 use diesel::r2d2::R2D2Connection;
 use diesel::result::{DatabaseErrorKind as Kind, Error};
@@ -174,6 +174,12 @@ impl LoadConnection<DefaultLoadingMode> for BlockingPg {
             conn.load(query).map(|rows| Either::Async(rows.into_iter()))
         );
         self.note(outcome)
+    }
+}
+
+impl GetPgMetadataCache for BlockingPg {
+    fn get_metadata_cache(&mut self) -> &mut PgMetadataCache {
+        by_driver!(self, conn => conn.get_metadata_cache(), conn.types())
     }
 }
 

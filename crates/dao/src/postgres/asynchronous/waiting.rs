@@ -2,7 +2,7 @@
 
 use diesel::QueryResult;
 use diesel::connection::{AnsiTransactionManager, TransactionManagerStatus};
-use diesel::pg::Pg;
+use diesel::pg::{Pg, PgMetadataCache};
 use diesel::query_builder::{Query, QueryFragment, QueryId};
 use diesel_async::{
     AsyncConnectionCore, AsyncPgConnection, SimpleAsyncConnection, TransactionManager,
@@ -26,6 +26,8 @@ pub trait Pooled: Send {
 pub(super) struct Waiting {
     conn: Option<Box<dyn Pooled>>,
     transactions: AnsiTransactionManager,
+    /// diesel-async keeps its own ids of types to itself.
+    types: PgMetadataCache,
     runtime: Handle,
 }
 
@@ -36,7 +38,8 @@ pub(super) fn wait<T>(future: impl Future<Output = T>) -> T {
 
 impl Waiting {
     pub(super) fn new(conn: Box<dyn Pooled>, runtime: Handle) -> Self {
-        Self { conn: Some(conn), transactions: AnsiTransactionManager::default(), runtime }
+        let (transactions, types) = Default::default();
+        Self { conn: Some(conn), transactions, types, runtime }
     }
 
     pub(super) fn inner(&mut self) -> &mut AsyncPgConnection {
@@ -45,6 +48,10 @@ impl Waiting {
 
     pub(super) fn transactions(&mut self) -> &mut AnsiTransactionManager {
         &mut self.transactions
+    }
+
+    pub(super) fn types(&mut self) -> &mut PgMetadataCache {
+        &mut self.types
     }
 
     pub(super) fn run_script(&mut self, script: &str) -> QueryResult<()> {

@@ -53,10 +53,9 @@ where
     Detached<Q::SqlType, C::Dialect>: LoadQuery<'static, C, T>,
 {
     fn prepare(self) -> impl PreparedQuery<T> {
-        let load = |query, conn: &mut <C::Dialect as crate::dialect::Dialect>::Connection| {
-            let wrong_type = |error| diesel::result::Error::QueryBuilderError(Box::new(error));
-            let conn = C::within(conn).map_err(wrong_type)?;
-            Detached::<Q::SqlType, C::Dialect>::new(query).load(conn)
+        let load: Load<C::Dialect, T> = |query, conn| {
+            let query = Detached::<Q::SqlType, C::Dialect>::new(query);
+            query.load(C::within(conn)?).map_err(statement_failed)
         };
         Prepared::<_, C, T> { query: self.as_query(), load }
     }

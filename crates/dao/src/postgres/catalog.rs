@@ -142,7 +142,7 @@ pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Optio
         Some(match &*column.type_name {
             "smallint" | "integer" | "bigint" => Spelling::Integer,
             "text" | "character varying" | "bpchar" => Spelling::Text,
-            name if is_padded(name) => Spelling::Text,
+            name if is_padded(name) && !name.ends_with("[]") => Spelling::Text,
             "boolean" => Spelling::Boolean,
             "date" => Spelling::Date,
             "uuid" => Spelling::Uuid,

@@ -4,7 +4,6 @@ use std::any::Any;
 use std::sync::Arc;
 
 use daytank_model::{Error, ErrorKind, QueryPlan, QuerySource, Result, ValueFeed};
-use diesel::QueryResult;
 use diesel::query_builder::QueryFragment;
 
 use super::plan::Plan;
@@ -16,8 +15,7 @@ use crate::reads::{Inputs, Reads};
 use crate::sql::Words;
 
 /// Loads the rows of a detached query.
-pub(super) type Load<DB, T> =
-    fn(Param<DB>, &mut <DB as Dialect>::Connection) -> QueryResult<Vec<T>>;
+pub(super) type Load<DB, T> = fn(Param<DB>, &mut <DB as Dialect>::Connection) -> Result<Vec<T>>;
 
 pub(super) struct Run<'a, DB: Reads, T> {
     pub(super) query: &'a dyn QueryFragment<DB>,
@@ -95,5 +93,5 @@ fn rows<DB: Dialect, T>(
     query: Param<DB>,
     conn: &mut DB::Connection,
 ) -> Result<Vec<T>> {
-    load(query, conn).map_err(statement_failed).inspect_err(|_| DB::recover(conn))
+    load(query, conn).inspect_err(|_| DB::recover(conn))
 }

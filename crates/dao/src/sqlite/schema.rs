@@ -89,8 +89,11 @@ impl Schema {
             let key = body.trim_end_matches("); END").split(", NEW.").skip(1).map(str::to_owned);
             let topic = Topic { table: table.identity.clone(), key: key.collect() };
             let mut values = self.values(&topic);
-            let has =
-                |names: &[String]| names.iter().all(|name| table.column::<Sqlite>(name).is_ok());
+            let has = |names: &[String]| {
+                names.iter().all(|name| {
+                    table.column::<Sqlite>(name).is_ok() || Sqlite::hidden_column(name).is_some()
+                })
+            };
             if topic.watch() == watch
                 && has(&topic.key)
                 && self.has_all(&key_triggers(conn, &topic, table)?)

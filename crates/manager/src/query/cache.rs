@@ -166,7 +166,7 @@ impl Results {
     /// Whether the log shows that the writes of this process have left a result as it was.
     fn is_spared(&self, entry: &Entry) -> bool {
         let is_followed = |table: &Dependency| {
-            table.watch().is_live() && table.watch().standing().problem.is_none()
+            table.watch().is_current() && table.watch().standing().problem.is_none()
         };
         if !entry.tables().all(|table| table.watch().catch_up() && is_followed(table)) {
             return false;
@@ -188,7 +188,7 @@ impl Results {
             watch.is_live() || (watch.lag() <= Some(limit) && watch.standing().cursor.is_some())
         };
         let is_away = |watch: &Watch| watch.standing().problem.as_ref().is_some_and(is_outage);
-        watches().all(is_recent)
+        watches().all(|watch| is_recent(watch) && watch.poll_due() == 0)
             && (!only_if_known_away || watches().any(is_away))
             && !entry.awaits_poll()
             && self.store.is_unchanged(entry)

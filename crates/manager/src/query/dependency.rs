@@ -134,7 +134,7 @@ impl Dependency {
     }
 
     pub(super) fn unaltered_since(&self, ticket: u64) -> bool {
-        self.watch.is_live() && self.restarted.load(SeqCst) <= ticket
+        self.watch.is_current() && self.restarted.load(SeqCst) <= ticket
     }
 
     /// Finds out which values are logged, unless that is known. Says whether it has only now begun to

@@ -162,3 +162,28 @@ fn threads_that_hold_the_whole_pool_each_read_their_own() {
         },
     );
 }
+
+#[test]
+fn they_drop_only_the_query_results_of_their_own_values() {
+    alone(
+        |_| true,
+        |backend, url| {
+            with_connection!(backend, C, {
+                let pool = Pool::builder().max_size(4).connection_customizer(Box::new(OwnWrites));
+                let pool = pool.build(ConnectionManager::<C>::new(url)).unwrap();
+                let cache =
+                    Daytank::builder().pool(pool.clone()).poll_interval(HOUR).open().unwrap();
+                cache.install_triggers::<Position>().unwrap();
+                let queries = cache.queries::<C>().max_staleness(2 * HOUR).build().unwrap();
+                let count = |account| {
+                    let query = positions::table.filter(positions::account.eq(account)).count();
+                    queries.load::<i64>(query).unwrap()[0]
+                };
+                assert_eq!(["a2", "a1"].map(count), [1, 2]);
+                diesel::delete(positions::table.find(1)).execute(&mut pool.get().unwrap()).unwrap();
+                queries.reset_stats();
+                assert_eq!((["a2", "a1"].map(count), queries.stats().misses), ([1, 1], 1));
+            })
+        },
+    );
+}

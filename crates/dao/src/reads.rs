@@ -17,6 +17,9 @@ pub trait Reads: Catalog {
     const GRAMMAR: Grammar;
     /// Whether a partition can be named, and is then reported under its root's name.
     const NAMES_PARTITIONS: bool = false;
+    /// Whether the tables are those that one run happened to reach. A function behind a view or a
+    /// policy may reach others for other values.
+    const LEARNS_BY_RUNNING: bool = false;
 
     /// A copy of a query, with its values as they are sent.
     fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>>;

@@ -183,12 +183,13 @@ impl Block {
         middle: usize,
         grammar: &Grammar,
     ) -> Option<usize> {
-        let (predicate, right_side) = match constraint {
-            JoinConstraint::On(condition) => (Predicate::of(condition, grammar), None),
+        let (predicate, scope, right_side) = match constraint {
+            JoinConstraint::On(condition) => (Predicate::of(condition, grammar), scope, None),
             JoinConstraint::Using(columns) => {
                 let names = columns.iter().filter_map(|column| name(column, grammar));
                 let equal = names.map(|column| Predicate::Equal(column.clone(), column));
-                (Predicate::And(equal.collect()), Some(middle))
+                // SQLite also looks for the column in the tables before a comma.
+                (Predicate::And(equal.collect()), 0..scope.end, Some(middle))
             }
             _ => return None,
         };

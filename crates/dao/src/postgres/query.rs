@@ -45,6 +45,7 @@ impl Reads for Pg {
         pipes_may_be_or: false,
     };
     const NAMES_PARTITIONS: bool = true;
+    const LEARNS_BY_RUNNING: bool = true;
 
     fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>> {
         binds::detach(query, link)

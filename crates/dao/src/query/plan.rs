@@ -58,6 +58,7 @@ impl Plan {
         let reads_times = words.iter().any(|word| word.among(&OF_TIME).is_some());
         let reuse = match is_indirect {
             _ if reads_times && binds_moving_time(words) => Reuse::Never,
+            true if DB::LEARNS_BY_RUNNING => Reuse::Never,
             true => Reuse::WithinBound,
             false => Reuse::UntilAltered,
         };

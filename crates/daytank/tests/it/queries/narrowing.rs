@@ -257,3 +257,49 @@ fn a_partitioned_table_is_narrowed_unless_a_partition_is_named() {
         ([1, 1, 2], 2)
     );
 }
+
+#[test]
+fn using_after_a_comma_may_mean_an_earlier_table() {
+    let bank = crate::accounts::Bank::on(daytank_testkit::TestDatabase::new(Backend::Sqlite), 0);
+    let cache = bank.open_by_hand();
+    for (table, value) in [("a", 1), ("b", 2), ("c", 1)] {
+        bank.db.execute(&format!(
+            "CREATE TABLE {table} (x INT); INSERT INTO {table} VALUES ({value})"
+        ));
+        cache.install_triggers_by(table, &["x"]).unwrap();
+    }
+    let queries = cache.queries::<SqliteConnection>().max_staleness(2 * HOUR).build().unwrap();
+    for expected in [1, 2] {
+        let query =
+            diesel::sql_query("SELECT count(*) AS total FROM a, b JOIN c USING (x) WHERE c.x = 1");
+        assert_eq!(queries.load::<Total>(query).unwrap()[0].total, expected);
+        bank.db.execute("INSERT INTO b VALUES (2)");
+        cache.sync().unwrap();
+    }
+}
+
+#[test]
+#[cfg(feature = "postgres")]
+fn a_function_behind_a_view_may_read_a_table_for_only_some_values() {
+    if !daytank_testkit::backends().contains(&Backend::Postgres) {
+        return;
+    }
+    let bank = crate::accounts::Bank::on(daytank_testkit::TestDatabase::new(Backend::Postgres), 2);
+    bank.db.execute(
+        "CREATE FUNCTION everything() RETURNS int8 LANGUAGE plpgsql STABLE AS \
+           'BEGIN RETURN (SELECT sum(amount) FROM positions); END'; \
+         CREATE TABLE shops (id int); INSERT INTO shops VALUES (1); \
+         CREATE VIEW totals AS SELECT id, everything() AS total FROM shops",
+    );
+    let cache = bank.open_by_hand();
+    let table = watched(&cache, Loading::Lazy);
+    let queries = cache.queries::<PgConnection>().max_staleness(2 * HOUR).build().unwrap();
+    let total = |id: i32| {
+        let query = diesel::sql_query("SELECT total FROM totals WHERE id = $1");
+        let rows = queries.load::<Total>(query.bind::<diesel::sql_types::Integer, _>(id)).unwrap();
+        rows.first().map(|row| row.total)
+    };
+    assert_eq!([total(0), total(1)], [None, Some(30)]);
+    table.remove(&1).unwrap();
+    assert_eq!(total(1), Some(20));
+}

@@ -36,9 +36,10 @@ pub(crate) enum Cut<V: Columns, K> {
 pub(super) struct Orders<R: Row> {
     first: OnceLock<Box<Listed<R>>>,
     /// Shared by all versions: the latest of each order, which costs only the difference to move.
-    latest: Arc<Mutex<Vec<(&'static str, Arc<Latest<R>>)>>>,
+    latest: Arc<Mutex<Vec<Named<R>>>>,
 }
 
+type Named<R> = (&'static str, Arc<Latest<R>>);
 type Latest<R> = Mutex<Option<Arc<dyn AnyOrder<R>>>>;
 
 /// A list that only grows, and so can lend its items without a lock.

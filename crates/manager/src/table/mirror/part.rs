@@ -18,6 +18,9 @@ use crate::table::store::{MAX_CHANGED_KEYS, OpenTicket, RowStore, Written};
 /// them in turn, so that the leases of other tables do not run out meanwhile.
 const STEP_ROWS: usize = 10_000;
 
+/// The next version, and the changes that lead to it.
+type Successor<R> = (Arc<Version<R>>, Arc<Vec<Change<R>>>);
+
 pub(super) struct TablePart<'m, R: Row> {
     state: &'m MirrorState<R>,
     store: &'m RowStore<R>,
@@ -33,7 +36,7 @@ pub(super) struct TablePart<'m, R: Row> {
     owed: Vec<R::Key>,
     dirty: Vec<R::Key>,
     fetched: Written<R>,
-    next: Option<(Arc<Version<R>>, Arc<Vec<Change<R>>>)>,
+    next: Option<Successor<R>>,
     garbage: Vec<Rows<R>>,
 }
 
@@ -136,11 +139,8 @@ impl<R: Row> Part for TablePart<'_, R> {
                 self.garbage = next.inherit(base, changes);
                 self.state.publish(draft, next.clone(), Some(changes.clone()));
             }
-            (Some(base), None) if !is_void => {
-                if self.state.published().is_none() {
-                    self.state.publish(draft, base.clone(), None);
-                }
-            }
+            (Some(_), None) if !is_void && self.state.published().is_some() => {}
+            (Some(base), None) if !is_void => self.state.publish(draft, base.clone(), None),
             // A version that was begun during this step may lack these rows.
             _ if !self.fetched.is_empty() => {
                 self.store.backlog().add_keys(self.fetched.keys());

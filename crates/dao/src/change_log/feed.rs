@@ -2,7 +2,9 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use daytank_model::{ChangeFeed, Cursor, ErrorKind, FeedStatus, Frozen, Result, Subscription};
+use daytank_model::{
+    ChangeFeed, Cursor, Error, ErrorKind, FeedStatus, Frozen, Result, Subscription,
+};
 use parking_lot::{Mutex, Once};
 
 use super::dialect::{CHANGES, DEFAULT_RETENTION_MS, LOG, LogDialect};
@@ -69,7 +71,15 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
             (reader, statuses)
         } else if self.main.has_room_for_two() {
             let link = self.second.get_or_init(|| self.link.aside(POLL_TIMEOUT));
-            let mut reader = FrozenRead::begin(link)?;
+            // If a poll works, the pool is only full. That is no outage, and must end no lease.
+            let mut reader = FrozenRead::begin(link).or_else(|cause| {
+                let message = "there is no second connection to read one moment on";
+                self.poll(subscriptions).and(Err(Error::with_cause(
+                    ErrorKind::Persistence,
+                    message,
+                    cause,
+                )))
+            })?;
             // The first read of any table fixes the moment.
             let first = Sql::<DB>::new(format!("SELECT max(retention_ms) FROM {LOG}"));
             reader.run(move |conn| first.first::<(Option<i64>,)>(conn))?;

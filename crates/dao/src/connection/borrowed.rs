@@ -16,6 +16,9 @@ use super::settings::ConnectionSettings;
 /// one of the pool's connections, and so may all the others.
 const PATIENCE: Duration = Duration::from_millis(50);
 
+/// The same for a pool that has room. An async one gives up on a new connection along with the wait.
+const TIME_TO_CONNECT: Duration = Duration::from_secs(1);
+
 pub(super) struct Borrowed<DB: Driver> {
     lender: Arc<dyn Lender<DB>>,
     reserve: Arc<Reserve<DB>>,
@@ -90,7 +93,8 @@ impl<DB: Driver> Borrowed<DB> {
         if !(may_use_reserve && self.reserve.exists()) {
             return self.lender.lend(wait);
         }
-        self.lender.lend(wait.min(PATIENCE)).or_else(|_| self.reserve.take(wait))
+        let patience = if self.lender.has_spare() { TIME_TO_CONNECT } else { PATIENCE };
+        self.lender.lend(wait.min(patience)).or_else(|_| self.reserve.take(wait))
     }
 }
 

@@ -144,7 +144,8 @@ impl<DB: Driver> Drop for Transaction<DB> {
             DB::recover(conn);
         }
         // A connection that is still in a transaction is closed by its pool, which rolls back too.
-        if self.open && !std::thread::panicking() {
+        // A test's connection always is in one, and may be kept.
+        if self.open && (!std::thread::panicking() || self.link.is_test()) {
             // If one of the user's statements failed, it may be as a stale plan, which always will.
             let keeps_plans = DB::SYNTAX.plans_go_stale && self.link.owns_pool();
             if self.lent && keeps_plans && self.run(|conn| run_script(conn, "SELECT 1")).is_err() {

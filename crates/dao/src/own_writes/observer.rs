@@ -141,8 +141,9 @@ impl<I> Observer<I> {
             }
             Stage::Inside => {
                 let written = Written::by(&Text::of(query).sql, true);
-                // What is not understood may commit, as DDL does on MariaDB.
-                if written == Written::Anything {
+                // What is not understood may end the transaction, as DDL does on MariaDB. Each later
+                // write then commits by itself.
+                if written == Written::Anything || self.pending == Written::Anything {
                     announce(&written, None);
                 }
                 self.pending.add(written);

@@ -65,6 +65,10 @@ impl Written {
         let (verb, is_atomic_block) =
             (take_word(rest), starts_with_word(rest, &["not", "statement"]));
         let is = |word: &str| verb.eq_ignore_ascii_case(word);
+        // Behind Diesel's back, this leaves the later writes to commit by themselves.
+        if is("rollback") && is_in_transaction && !has_word(rest, &["to"]) {
+            return None;
+        }
         if (HARMLESS.into_iter().any(is) && !is_atomic_block)
             || (is("release") && is_in_transaction)
         {
@@ -171,6 +175,8 @@ fn each_statement_writes_its_target_or_else_anything() {
     ] {
         check(unknown, None);
     }
+    let in_transaction = ["ROLLBACK", "ROLLBACK TO SAVEPOINT a"].map(|sql| Written::by(sql, true));
+    assert_eq!(in_transaction, [Written::Anything, Written::NOTHING]);
     let written = Written::by("DELETE FROM Users", false);
     assert!(written.may_include("public.users\0id") && written.may_include("`users`"));
     assert!(!written.may_include("users.posts\0users") && !written.may_include("\0users"));

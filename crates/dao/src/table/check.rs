@@ -14,9 +14,11 @@ pub(super) fn columns<DB: Catalog>(table: &TableFacts, shape: &Shape) -> Result<
         return Err(schema_error(refusal.clone()));
     }
     let (identity, mut columns) = (&table.identity, Vec::new());
-    for column in &shape.columns {
+    for (at, column) in shape.columns.iter().enumerate() {
         let (name, declared) = (column.name, table.column::<DB>(column.name).cloned());
-        let facts = declared.or_else(|error| DB::hidden_column(name).ok_or(error))?;
+        // The log notices that hidden keys may have been renumbered, and knows of no other columns.
+        let hidden = || DB::hidden_column(name).filter(|_| shape.key.contains(&at));
+        let facts = declared.or_else(|error| hidden().ok_or(error))?;
         if !DB::holds(&facts, column.kind) {
             return Err(schema_error(format!(
                 "the column {name:?} of {identity} has the type {}, but {} reads it as {}",

@@ -56,10 +56,13 @@ impl Debt {
         self.last_success >= poll
     }
 
-    pub(super) fn begin_poll(&mut self, now: Moment) {
+    /// Says whether a commit may have landed since the last poll began, or may yet.
+    pub(super) fn begin_poll(&mut self, now: Moment) -> bool {
+        let was_landing = !self.landing.is_empty();
         self.polls_begun += 1;
         self.landing.retain(|(sign, since)| sign.strong_count() > 0 && now.since(*since) < LANDING);
         self.is_covered = self.landing.is_empty();
+        was_landing
     }
 
     /// Notes that the poll succeeded, and says whether nothing is owed now.

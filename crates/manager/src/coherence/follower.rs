@@ -359,9 +359,13 @@ impl CommitListener for Core {
         for watcher in self.living() {
             let (topic, watch) = (watcher.topic(), watcher.watch());
             let is_blind = !topic.starts_with('\0') && watch.blind_spot().is_some();
-            if topic == ANY_TABLE {
+            let owes_poll = if topic == ANY_TABLE {
                 watcher.restart();
-            } else if is_blind || (commit.touches)(topic) {
+                commit.landing.is_some()
+            } else {
+                is_blind || (commit.touches)(topic)
+            };
+            if owes_poll {
                 watch.end_blind_period();
                 watch.owe_poll(self.own.clone(), commit.landing.clone());
             }

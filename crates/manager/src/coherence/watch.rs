@@ -138,7 +138,8 @@ impl Watch {
     }
 
     pub(super) fn begin_poll(&self, now: Moment) {
-        self.debt.lock().begin_poll(now);
+        let is_landing = self.debt.lock().begin_poll(now);
+        is_landing.then(|| self.end_blind_period());
     }
 
     /// A commit that is reported meanwhile is none of this read's business. While polls fail, the

@@ -129,7 +129,8 @@ impl<R: Row> Reader<R> {
         let watch = self.store.watch();
         let stale = || {
             // Without a cursor, changes went unrecorded: that is no outage, and has no end.
-            let allowed = watch.lag() <= Some(self.serve_stale?);
+            // Nor may a row be older than a commit of this process.
+            let allowed = watch.lag() <= Some(self.serve_stale?) && watch.poll_due() == 0;
             (allowed && watch.standing().cursor.is_some()).then(&recall)?
         };
         // Once the follower has found the database gone, readers need not each wait to find out.

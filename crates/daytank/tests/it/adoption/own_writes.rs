@@ -110,6 +110,14 @@ fn the_next_read_sees_them_and_no_other_read_waits() {
                 assert_eq!(tags.get(&1).unwrap().unwrap().uses, 0);
                 assert_eq!(amount(), 5);
                 assert_eq!(tags.get(&1).unwrap().unwrap().uses, 1);
+
+                // Diesel reports no end of a transaction that plain SQL has ended.
+                if backend == daytank_testkit::Backend::Postgres {
+                    let _ = conn.transaction(|conn| conn.batch_execute("ROLLBACK"));
+                    assert_eq!(amount(), 5);
+                    set(conn, 6).unwrap();
+                    assert_eq!(amount(), 6);
+                }
             })
         },
     );

@@ -43,7 +43,7 @@ pub use cache::TableCache;
 pub use delegation::Delegation;
 pub use iter::RowIter;
 pub use mirror::Change;
-pub(crate) use mirror::{Cut, Order, OrderedRows, RowSet, RowSetIter, Version};
+pub(crate) use mirror::{Cut, Order, OrderedRows, Place, RowSet, RowSetIter, Version};
 pub use preload::{LoadState, Progress};
 pub use relay::Relay;
 pub use rows::{Rows, RowsIntoIter};

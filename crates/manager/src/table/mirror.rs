@@ -6,14 +6,17 @@
 mod change;
 mod order;
 mod part;
+mod place;
 mod rereading;
+mod row_map;
 mod row_set;
 mod state;
 mod table_mirror;
 mod version;
 
 pub use change::Change;
-pub(crate) use order::{Cut, Order, OrderedRows};
+pub(crate) use order::{Order, OrderedRows};
+pub(crate) use place::{Cut, Place};
 pub(crate) use rereading::Rereading;
 pub(crate) use row_set::{RowSet, RowSetIter};
 pub(crate) use table_mirror::Mirror;

@@ -8,7 +8,7 @@ use daytank_model::{Columns, IndexChain, Row};
 use equivalent::Comparable;
 
 use super::reads::{TableRecorder, is_same_row};
-use crate::table::{Cut, Order, OrderedRows};
+use crate::table::{Cut, Order, OrderedRows, Place};
 
 /// For the low end and the high one, the side of a row on which a cut leaves that row out.
 const PAST: [Ordering; 2] = [Greater, Less];
@@ -24,7 +24,7 @@ pub struct Ordered<'v, R: Row<IndexValue: IndexChain>, V: Columns> {
     front: usize,
     /// Sought when the first row is taken.
     rows: Option<OrderedRows<'v, R, V>>,
-    last: [Option<&'v (V, R::Key)>; 2],
+    last: [Option<&'v Place<V, R::Key>>; 2],
     recorder: Option<TableRecorder<'v>>,
     /// What each end has given since the seek, if that is recorded. `None` stands for running out.
     taken: [Vec<Option<Weak<R>>>; 2],
@@ -65,7 +65,7 @@ impl<'v, R: Row<IndexValue: IndexChain>, V: Columns> Ordered<'v, R, V> {
     }
 
     /// Moves an end past a place, unless it is past that already.
-    fn narrow(&mut self, end: usize, place: (V, R::Key)) {
+    fn narrow(&mut self, end: usize, place: Place<V, R::Key>) {
         if self.cuts[end].as_ref().is_none_or(|cut| cut.compare(&place) != PAST[end]) {
             self.cuts[end] = Some(Cut::Row(place, PAST[end]));
         }

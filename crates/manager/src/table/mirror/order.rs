@@ -1,36 +1,28 @@
 //! A table's rows in the order of an index. One is made when it is first read, and kept up from then on.
 
 use std::any::Any;
-use std::cmp::Ordering;
 use std::ops::Bound;
 use std::sync::{Arc, OnceLock};
 
 use daytank_model::{Columns, Index, IndexChain, Row};
-use equivalent::{Comparable, Equivalent};
 use imbl::OrdMap;
-use imbl::ordmap::{DiffItem, RangedIter};
+use imbl::ordmap::RangedIter;
 use imbl::shared_ptr::DefaultSharedPtr;
 use parking_lot::Mutex;
 
-use super::row_set::RowMap;
+use super::place::{Cut, Place, Value};
+use super::row_map::RowMap;
 
 /// One index's order of one version's rows. Ties go by key.
 pub(crate) struct Order<R: Row, V> {
     index: Index<R, V>,
-    sorted: OrdMap<(V, R::Key), Arc<R>>,
+    sorted: OrdMap<Place<V, R::Key>, Arc<R>>,
     /// The rows that it was made from.
     basis: RowMap<R>,
 }
 
 pub(crate) type OrderedRows<'a, R, V> =
-    RangedIter<'a, (V, <R as Row>::Key), Arc<R>, DefaultSharedPtr>;
-
-/// A place between two rows of an order. `Less` puts it before all that it names, and `Greater` after.
-#[derive(Clone)]
-pub(crate) enum Cut<V: Columns, K> {
-    Leading(V::Leading, Ordering),
-    Row((V, K), Ordering),
-}
+    RangedIter<'a, Place<V, <R as Row>::Key>, Arc<R>, DefaultSharedPtr>;
 
 /// The orders that one version has so far.
 pub(super) struct Orders<R: Row> {
@@ -117,20 +109,29 @@ impl<R: Row> Orders<R> {
 impl<R: Row<IndexValue: IndexChain>, V: Columns> Order<R, V> {
     fn new(index: Index<R, V>, rows: &RowMap<R>) -> Self {
         let mut order = Self { index, sorted: OrdMap::new(), basis: rows.clone() };
-        let entries = rows.values().filter_map(|row| Some((order.place(&row.0)?, row.0.clone())));
-        let mut entries = Vec::from_iter(entries);
-        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        order.sorted = entries.into_iter().collect();
+        let mut entries =
+            Vec::from_iter(rows.rows().filter_map(|row| Some((order.place(row)?, row))));
+        // The rows come in key order, which a stable sort keeps.
+        entries.sort_by(|a, b| a.0.0.cmp(&b.0.0));
+        for run in entries.chunk_by(|a, b| a.0.0 == b.0.0) {
+            let is_shared = run.len() > 1 && std::mem::needs_drop::<V>();
+            let value = run[0].0.0.clone();
+            let value = if is_shared { Value::Shared(Arc::new(V::clone(&value))) } else { value };
+            let place = |((_, key), row): &(Place<V, R::Key>, &Arc<R>)| {
+                ((value.clone(), key.clone()), Arc::clone(row))
+            };
+            order.sorted.extend(run.iter().map(place));
+        }
         order
     }
 
     /// Where a row stands, whether or not it is in the table.
-    pub(crate) fn place(&self, row: &R) -> Option<(V, R::Key)> {
+    pub(crate) fn place(&self, row: &R) -> Option<Place<V, R::Key>> {
         let columns = row.index_values().find_map(|value| {
             let columns = value.columns().downcast_ref::<V>()?;
             (self.index.value_of(columns.clone()) == value).then(|| columns.clone())
         });
-        Some((columns?, row.key()))
+        Some((Value::Own(columns?), row.key()))
     }
 
     pub(crate) fn index(&self) -> Index<R, V> {
@@ -147,31 +148,17 @@ impl<R: Row<IndexValue: IndexChain>, V: Columns> Order<R, V> {
 impl<R: Row<IndexValue: IndexChain>, V: Columns> AnyOrder<R> for Order<R, V> {
     fn moved_to(&self, rows: &RowMap<R>) -> Arc<dyn AnyOrder<R>> {
         let mut sorted = self.sorted.clone();
-        for difference in self.basis.diff(rows) {
-            let (old, new) = match difference {
-                DiffItem::Add(_, new) => (None, Some(new)),
-                DiffItem::Update { old, new } => (Some(old.1), Some(new.1)),
-                DiffItem::Remove(_, old) => (Some(old), None),
-            };
-            old.and_then(|old| sorted.remove(&self.place(&old.0)?));
-            new.and_then(|new| sorted.insert(self.place(&new.0)?, new.0.clone()));
+        for [old, new] in self.basis.differences(rows) {
+            let [from, to] = [old, new].map(|row| self.place(row?));
+            let stays =
+                from.as_ref().filter(|_| from == to).and_then(|place| sorted.get_mut(place));
+            if let Some((slot, new)) = stays.zip(new) {
+                *slot = new.clone();
+            } else {
+                from.and_then(|place| sorted.remove(&place));
+                sorted.extend(to.zip(new.cloned()));
+            }
         }
         Arc::new(Self { index: self.index, sorted, basis: rows.clone() })
-    }
-}
-
-impl<V: Columns, K: Ord> Equivalent<(V, K)> for Cut<V, K> {
-    fn equivalent(&self, _: &(V, K)) -> bool {
-        false
-    }
-}
-
-impl<V: Columns, K: Ord> Comparable<(V, K)> for Cut<V, K> {
-    #[inline]
-    fn compare(&self, place: &(V, K)) -> Ordering {
-        match self {
-            Self::Leading(leading, side) => V::compare_leading(leading, &place.0).then(*side),
-            Self::Row(own, side) => own.cmp(place).then(*side),
-        }
     }
 }

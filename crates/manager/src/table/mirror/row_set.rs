@@ -3,10 +3,9 @@
 use std::sync::{Arc, Weak};
 
 use daytank_model::Row;
-use imbl::OrdMap;
-use imbl::shared_ptr::DefaultSharedPtr;
 use parking_lot::RwLock;
 
+use super::row_map::{MapRows, RowMap};
 use crate::table::rows::Rows;
 
 /// Up to this many rows are copied for a change, which is cheaper than keeping a tree.
@@ -27,14 +26,10 @@ pub(crate) struct Tree<R: Row> {
     flat: RwLock<Option<Rows<R>>>,
 }
 
-pub(super) type RowMap<R> = OrdMap<<R as Row>::Key, Same<R>>;
-
-/// A row that equals only itself.
-pub(crate) struct Same<R>(pub(super) Arc<R>);
-
 pub(crate) enum RowSetIter<'a, R: Row> {
     Flat(std::slice::Iter<'a, Arc<R>>),
-    Tree(imbl::ordmap::Iter<'a, R::Key, Same<R>, DefaultSharedPtr>),
+    /// With how many are left.
+    Tree(MapRows<'a, R>, usize),
 }
 
 /// Recognises a set, without keeping its rows.
@@ -48,7 +43,7 @@ impl<R: Row> RowSet<R> {
         if rows.len() <= SOON_CONVERTED {
             Self::Flat(Rows::from_sorted(rows))
         } else {
-            Self::Tree(Arc::new(Tree::from_sorted(rows)))
+            Self::Tree(Arc::new(Tree::from_sorted(&rows)))
         }
     }
 
@@ -78,7 +73,7 @@ impl<R: Row> RowSet<R> {
     pub(super) fn set(&mut self, key: &R::Key, row: Option<&Arc<R>>) {
         match self {
             Self::Flat(rows) if rows.len() > FEW => {
-                *self = Self::Tree(Arc::new(Tree::from_sorted(rows.to_vec())));
+                *self = Self::Tree(Arc::new(Tree::from_sorted(rows)));
                 self.set(key, row);
             }
             Self::Flat(rows) => {
@@ -114,11 +109,8 @@ impl<R: Row> RowSet<R> {
 }
 
 impl<R: Row> Tree<R> {
-    pub(super) fn from_sorted(rows: Vec<Arc<R>>) -> Self {
-        Self {
-            rows: rows.into_iter().map(|row| (row.key(), Same(row))).collect(),
-            flat: RwLock::new(None),
-        }
+    pub(super) fn from_sorted(rows: &[Arc<R>]) -> Self {
+        Self { rows: RowMap::from_sorted(rows), flat: RwLock::new(None) }
     }
 
     #[inline]
@@ -127,7 +119,7 @@ impl<R: Row> Tree<R> {
     }
 
     pub(super) fn iter(&self) -> RowSetIter<'_, R> {
-        RowSetIter::Tree(self.rows.iter())
+        RowSetIter::Tree(self.rows.rows(), self.rows.len())
     }
 
     #[inline]
@@ -142,10 +134,7 @@ impl<R: Row> Tree<R> {
 
     pub(super) fn set(&mut self, key: &R::Key, row: Option<&Arc<R>>) {
         *self.flat.get_mut() = None;
-        match row {
-            Some(row) => self.rows.insert(key.clone(), Same(row.clone())),
-            None => self.rows.remove(key),
-        };
+        self.rows.set(key, row);
     }
 
     /// Takes the slice away from the tree that this one replaces, so that old views do not keep one
@@ -180,18 +169,6 @@ impl<R: Row> Clone for Tree<R> {
     }
 }
 
-impl<R> Clone for Same<R> {
-    fn clone(&self) -> Self {
-        Self(self.0.clone())
-    }
-}
-
-impl<R> PartialEq for Same<R> {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-}
-
 impl<'a, R: Row> Iterator for RowSetIter<'a, R> {
     type Item = &'a Arc<R>;
 
@@ -199,14 +176,23 @@ impl<'a, R: Row> Iterator for RowSetIter<'a, R> {
     fn next(&mut self) -> Option<&'a Arc<R>> {
         match self {
             Self::Flat(rows) => rows.next(),
-            Self::Tree(rows) => rows.next().map(|(_, row)| &row.0),
+            Self::Tree(rows, left) => rows.next().inspect(|_| *left -= 1),
         }
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
         match self {
             Self::Flat(rows) => rows.size_hint(),
-            Self::Tree(rows) => rows.size_hint(),
+            Self::Tree(_, left) => (*left, Some(*left)),
+        }
+    }
+
+    /// Runs a tight loop over each slice.
+    #[inline]
+    fn fold<B, F: FnMut(B, Self::Item) -> B>(self, first: B, step: F) -> B {
+        match self {
+            Self::Flat(rows) => rows.fold(first, step),
+            Self::Tree(rows, _) => rows.fold(first, step),
         }
     }
 }
@@ -216,7 +202,7 @@ impl<R: Row> DoubleEndedIterator for RowSetIter<'_, R> {
     fn next_back(&mut self) -> Option<Self::Item> {
         match self {
             Self::Flat(rows) => rows.next_back(),
-            Self::Tree(rows) => rows.next_back().map(|(_, row)| &row.0),
+            Self::Tree(rows, left) => rows.next_back().inspect(|_| *left -= 1),
         }
     }
 }

@@ -27,7 +27,7 @@ impl<R: Row> Version<R> {
             row.index_values().for_each(|value| groups.entry(value).or_default().push(row.clone()));
         }
         let by_value = groups.into_iter().map(|(value, rows)| (value, RowSet::from_sorted(rows)));
-        Self { by_value: by_value.collect(), rows: Tree::from_sorted(rows), orders: Orders::new() }
+        Self { by_value: by_value.collect(), rows: Tree::from_sorted(&rows), orders: Orders::new() }
     }
 
     pub(super) fn with(&self, changes: &[Change<R>]) -> Self {
@@ -83,7 +83,7 @@ impl<R: Row> Version<R> {
     where
         R::Key: Borrow<Q>,
     {
-        self.rows.map().get(key).map(|row| &row.0)
+        self.rows.map().get(key)
     }
 
     pub(crate) fn iter(&self) -> RowSetIter<'_, R> {

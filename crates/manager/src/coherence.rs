@@ -11,9 +11,10 @@ mod step;
 mod step_queue;
 mod viewable;
 mod watch;
+mod watcher;
 
 pub use delivery::Delivery;
-pub(crate) use follower::{Follower, Watcher};
+pub(crate) use follower::Follower;
 pub use health::Health;
 pub(crate) use publication::{Erased, Publication, TableId};
 pub(crate) use publisher::Draft;
@@ -23,3 +24,4 @@ pub(crate) use step_queue::{QueuedStep, StepQueue};
 pub(crate) use viewable::{Viewable, ViewableTables};
 pub use watch::Standing;
 pub(crate) use watch::{DEFAULT_MAX_STALENESS, Watch};
+pub(crate) use watcher::Watcher;

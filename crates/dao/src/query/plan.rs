@@ -58,7 +58,8 @@ impl Plan {
         let reads_times = words.iter().any(|word| word.among(&OF_TIME).is_some());
         let reuse = match is_indirect {
             _ if reads_times && binds_moving_time(words) => Reuse::Never,
-            true if DB::LEARNS_BY_RUNNING => Reuse::Never,
+            // An unwatched cache looks into such a statement each time as it is.
+            true if DB::LEARNS_BY_RUNNING && narrows => Reuse::Never,
             true => Reuse::WithinBound,
             false => Reuse::UntilAltered,
         };

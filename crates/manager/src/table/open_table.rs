@@ -54,6 +54,7 @@ impl<R: Row> OpenTable<R> {
         }
         settings.first_values.retain(|value| parts.source.indexes_exactly(Some(value)));
         settings.max_staleness.inspect(|&bound| parts.source.allow_staleness(bound));
+        let needs_moment = settings.serve_stale.is_some() && settings.loading == Loading::Full;
         let table = Self::wire(context, parts, settings, memory);
         let Self { context, store, source, snapshots, .. } = &table;
         if store.needs_upkeep() {
@@ -69,11 +70,15 @@ impl<R: Row> OpenTable<R> {
             context.follower().follow(table.invalidator.clone())?;
         }
         table.preloader.load()?;
+        if needs_moment && table.mirror.is_possible() {
+            // One step makes the chunks one moment, to serve in an outage. A later poll may do as well.
+            let _ = context.follower().poll();
+        }
         if table.mirror.is_possible() {
             context.viewable().add(table.mirror.clone());
         } else if context.holds_nothing() && would_be_whole && source.compares_exactly() {
-            let stand_in = Rereading::new(table.mirror.id(), context, source.clone());
-            context.viewable().add(Arc::new(stand_in));
+            let rereading = Rereading::new(table.mirror.id(), context, source.clone());
+            context.viewable().add(Arc::new(rereading));
         }
         snapshots.start().map(|()| table)
     }

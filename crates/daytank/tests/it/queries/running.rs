@@ -7,7 +7,7 @@ use daytank_testkit::{Backend, TestDatabase};
 use diesel::prelude::*;
 
 use super::owners;
-use crate::accounts::{Bank, HOUR, Position, positions};
+use crate::accounts::{Bank, Position, positions};
 use crate::failures::assert_error;
 
 /// Runs a test on each server, with `$queries` as a builder for a cache behind `$proxy`.
@@ -18,7 +18,7 @@ macro_rules! behind_a_proxy {
             let ($bank, short) = (Bank::on(TestDatabase::new(backend), 10), Duration::from_secs(2));
             $bank.open_by_hand();
             let ($proxy, url) = $bank.db.proxy();
-            let builder = $bank.builder().url(url).poll_interval(HOUR);
+            let builder = $bank.builder().url(url).poll_interval(crate::accounts::HOUR);
             let $cache = builder.statement_timeout(short).connection_timeout(short).open().unwrap();
             #[cfg(feature = "postgres")]
             if backend == Backend::Postgres {
@@ -38,7 +38,7 @@ macro_rules! behind_a_proxy {
 #[cfg(any(feature = "postgres", feature = "mariadb"))]
 fn a_known_statement_runs_alone_and_is_given_up_on_in_silence() {
     behind_a_proxy!(|bank, proxy, cache, queries| {
-        let queries = queries.max_staleness(2 * HOUR).build().unwrap();
+        let queries = queries.max_staleness(2 * crate::accounts::HOUR).build().unwrap();
         let amount = |id| queries.load::<i64>(positions::table.find(id).select(positions::amount));
         assert_eq!(*amount(1).unwrap(), [10]);
         // Each of Daytank's transactions starts with these words.
@@ -53,15 +53,19 @@ fn a_known_statement_runs_alone_and_is_given_up_on_in_silence() {
 #[cfg(any(feature = "postgres", feature = "mariadb"))]
 fn results_are_served_stale_for_as_long_as_allowed() {
     behind_a_proxy!(|bank, proxy, cache, queries| {
-        let queries = queries.max_staleness(2 * HOUR).serve_stale_for(5 * HOUR).build().unwrap();
+        let queries = queries
+            .max_staleness(2 * crate::accounts::HOUR)
+            .serve_stale_for(5 * crate::accounts::HOUR)
+            .build()
+            .unwrap();
         let amount = |id| queries.load::<i64>(positions::table.find(id).select(positions::amount));
         assert_eq!(*amount(1).unwrap(), [10]);
         bank.db.execute("UPDATE positions SET amount = 0");
         proxy.refuse();
         proxy.cut();
-        bank.clock.advance(3 * HOUR);
+        bank.clock.advance(3 * crate::accounts::HOUR);
         assert_eq!(*amount(1).unwrap(), [10]);
-        bank.clock.advance(3 * HOUR);
+        bank.clock.advance(3 * crate::accounts::HOUR);
         assert_error(amount(1), ErrorKind::Unavailable, "");
     });
 }

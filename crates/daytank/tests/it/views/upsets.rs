@@ -8,7 +8,6 @@ use daytank_testkit::{Backend, backends};
 use super::{Vault, Wallet, World, bank, each_world, ids, open, whole};
 use crate::accounts::HOUR;
 use crate::failures::assert_error;
-use crate::routes::Caches;
 
 #[test]
 fn a_table_that_reloads_comes_back_at_one_moment_with_the_others() {
@@ -45,9 +44,9 @@ fn a_table_without_triggers_leaves_the_view_and_is_read_by_one_statement() {
     for backend in backends() {
         let bank = bank(backend, 3);
         let world = World::direct(&bank);
-        let Caches::Direct(cache) = &world.caches else { unreachable!() };
+        let installer = bank.open();
         world.view();
-        cache.remove_triggers::<Wallet>().unwrap();
+        installer.remove_triggers::<Wallet>().unwrap();
         world.commit("DELETE FROM wallets WHERE id = 1; UPDATE vaults SET balance = 10");
         let view = world.view();
         assert_error(view.table(&world.wallets), ErrorKind::Schema, "install_triggers");
@@ -55,8 +54,8 @@ fn a_table_without_triggers_leaves_the_view_and_is_read_by_one_statement() {
         world.wallets.reset_stats();
         assert_eq!(ids(&world.wallets.get_all().unwrap()), [2, 3]);
         assert_eq!(world.wallets.stats().statements_run(), 1);
-        cache.install_triggers::<Wallet>().unwrap();
-        cache.sync().unwrap();
+        installer.install_triggers::<Wallet>().unwrap();
+        world.caches.sync().unwrap();
         assert_eq!(world.total(&world.view()), 60);
     }
 }

@@ -16,3 +16,6 @@ pub const POSTGRES: &[&str] = &[include_str!("../postgres/0001_objects.sql")];
 
 /// The scripts for MariaDB. The first has version 1.
 pub const MARIADB: &[&str] = &[include_str!("../mariadb/0001_objects.sql")];
+
+/// The scripts for MySQL. The first has version 1.
+pub const MYSQL: &[&str] = &[include_str!("../mysql/0001_objects.sql")];

@@ -1,6 +1,7 @@
 //! The databases that tests can run against.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::LazyLock;
 
@@ -15,11 +16,14 @@ pub enum Backend {
     Postgres,
     /// A throwaway server. It needs the `mariadb` feature and the server's programs.
     Mariadb,
+    /// A throwaway server. It needs the `mysql` feature and the server's programs.
+    Mysql,
 }
 
 /// The backends that are compiled in and whose server programs are found.
 ///
 /// The first call prints which are skipped. With `DAYTANK_ALL_BACKENDS` set, a skip panics.
+/// `DAYTANK_ONLY` names one backend, and leaves out the others.
 pub fn backends() -> Vec<Backend> {
     static USABLE: LazyLock<Vec<Backend>> = LazyLock::new(|| {
         let all_required = std::env::var_os("DAYTANK_ALL_BACKENDS").is_some();
@@ -29,14 +33,18 @@ pub fn backends() -> Vec<Backend> {
             crate::report_skip(backend.name(), reason);
             false
         };
-        Backend::ALL.iter().copied().filter(is_usable).collect()
+        let only = std::env::var("DAYTANK_ONLY").ok();
+        let only = only.map(|name| name.parse::<Backend>().expect("a backend in DAYTANK_ONLY"));
+        let asked = Backend::ALL.iter().filter(|backend| only.is_none_or(|only| only == **backend));
+        asked.copied().filter(is_usable).collect()
     });
     USABLE.clone()
 }
 
 impl Backend {
     /// Every backend, usable here or not.
-    pub const ALL: &[Backend] = &[Backend::Sqlite, Backend::Postgres, Backend::Mariadb];
+    pub const ALL: &[Backend] =
+        &[Backend::Sqlite, Backend::Postgres, Backend::Mariadb, Backend::Mysql];
 
     /// The name that command lines and Cargo features use.
     pub fn name(self) -> &'static str {
@@ -44,7 +52,27 @@ impl Backend {
             Backend::Sqlite => "sqlite",
             Backend::Postgres => "postgres",
             Backend::Mariadb => "mariadb",
+            Backend::Mysql => "mysql",
         }
+    }
+
+    /// Whether it is MySQL or MariaDB.
+    pub fn is_mysql_like(self) -> bool {
+        matches!(self, Backend::Mariadb | Backend::Mysql)
+    }
+
+    /// The clause that makes text compare as it does in Rust, where it does not by default.
+    pub fn exact_collation(self) -> &'static str {
+        match self {
+            Backend::Sqlite | Backend::Postgres => "",
+            Backend::Mariadb => "COLLATE utf8mb4_nopad_bin",
+            Backend::Mysql => "COLLATE utf8mb4_0900_bin",
+        }
+    }
+
+    /// One of the programs that come with its server, such as `pg_dump`.
+    pub fn program(self, name: &str) -> PathBuf {
+        programs::beside_server(self.name(), name)
     }
 
     /// Why this backend cannot be used here, if it cannot.
@@ -63,6 +91,8 @@ impl Backend {
             Backend::Mariadb => programs::mariadb()
                 .is_none()
                 .then_some("mariadbd and mariadb-install-db were not found"),
+            Backend::Mysql if !cfg!(feature = "mysql") => Some("built without the `mysql` feature"),
+            Backend::Mysql => programs::mysql().is_none().then_some("MySQL's mysqld was not found"),
         }
     }
 }

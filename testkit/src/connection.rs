@@ -6,6 +6,10 @@ use diesel::connection::SimpleConnection;
 use diesel::prelude::*;
 use diesel::sql_types::{Nullable, Text};
 
+#[cfg(any(feature = "mariadb", feature = "mysql"))]
+const STANDARD: &str = "SET sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT,ANSI_QUOTES'), \
+    /*M! max_recursive_iterations */ /*!80000 cte_max_recursion_depth */ = 100000000";
+
 /// One connection, for statements that belong together, such as an open transaction.
 pub struct TestConnection(Inner);
 
@@ -15,11 +19,13 @@ enum Inner {
     Postgres(PgConnection),
     #[cfg(feature = "mariadb")]
     Mariadb(diesel::MariadbConnection),
+    #[cfg(feature = "mysql")]
+    Mysql(diesel::MysqlConnection),
 }
 
 impl TestConnection {
-    /// Connects to a `postgres://` or `mariadb://` URL, or a SQLite path. So that one text of SQL
-    /// serves all three, SQLite enforces foreign keys and waits for locks, and MariaDB reads `||`
+    /// Connects to a server's URL, or a SQLite path. So that one text of SQL serves them all,
+    /// SQLite enforces foreign keys and waits for locks, and MySQL and MariaDB read `||`
     /// and double quotes as the standard does.
     #[track_caller]
     pub fn open(url: &str) -> Self {
@@ -32,12 +38,9 @@ impl TestConnection {
             #[cfg(feature = "postgres")]
             Some("postgres") => return Ok(Self(Inner::Postgres(Connection::establish(url)?))),
             #[cfg(feature = "mariadb")]
-            Some("mariadb") => (
-                Inner::Mariadb(Connection::establish(url)?),
-                "SET sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT,ANSI_QUOTES'), \
-                 max_recursive_iterations = 100000000"
-                    .to_owned(),
-            ),
+            Some("mariadb") => (Inner::Mariadb(Connection::establish(url)?), STANDARD.to_owned()),
+            #[cfg(feature = "mysql")]
+            Some("mysql") => (Inner::Mysql(Connection::establish(url)?), STANDARD.to_owned()),
             None | Some("sqlite" | "file") => (
                 Inner::Sqlite(Connection::establish(url)?),
                 format!(
@@ -66,6 +69,8 @@ impl TestConnection {
             Inner::Postgres(connection) => connection.batch_execute(sql),
             #[cfg(feature = "mariadb")]
             Inner::Mariadb(connection) => connection.batch_execute(sql),
+            #[cfg(feature = "mysql")]
+            Inner::Mysql(connection) => connection.batch_execute(sql),
         }
     }
 
@@ -85,6 +90,8 @@ impl TestConnection {
             Inner::Mariadb(connection) => {
                 diesel::dsl::sql::<Nullable<Text>>(select).load(connection)
             }
+            #[cfg(feature = "mysql")]
+            Inner::Mysql(connection) => diesel::dsl::sql::<Nullable<Text>>(select).load(connection),
         };
         expect_success(values, select)
     }

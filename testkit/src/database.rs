@@ -28,6 +28,7 @@ impl TestDatabase {
     pub fn new(backend: Backend) -> Self {
         static POSTGRES: OnceLock<Arc<DatabaseServer>> = OnceLock::new();
         static MARIADB: OnceLock<Arc<DatabaseServer>> = OnceLock::new();
+        static MYSQL: OnceLock<Arc<DatabaseServer>> = OnceLock::new();
         let start = || DatabaseServer::start(backend, Durability::Off);
         match backend {
             Backend::Sqlite => {
@@ -39,16 +40,16 @@ impl TestDatabase {
             }
             Backend::Postgres => Self::on(POSTGRES.get_or_init(start)),
             Backend::Mariadb => Self::on(MARIADB.get_or_init(start)),
+            Backend::Mysql => Self::on(MYSQL.get_or_init(start)),
         }
     }
 
     /// Creates a database on a server of the caller's, which it may stop and restart. Its text
-    /// compares exactly, which on MariaDB is not the default.
+    /// compares exactly, which on MySQL and MariaDB is not the default.
     pub fn on(server: &Arc<DatabaseServer>) -> Self {
         static CREATED: AtomicU64 = AtomicU64::new(0);
         let name = format!("test_{}", CREATED.fetch_add(1, Ordering::Relaxed));
-        let exact =
-            if server.backend() == Backend::Mariadb { "COLLATE utf8mb4_nopad_bin" } else { "" };
+        let exact = server.backend().exact_collation();
         TestConnection::open(&server.own_url()).execute(&format!("CREATE DATABASE {name} {exact}"));
         Self { url: server.url(&name), home: Home::Server { server: Arc::clone(server), name } }
     }

@@ -79,15 +79,7 @@ pub fn required<T>(found: Option<T>, otherwise: &str) -> Option<T> {
 
 /// One of the programs that come with the PostgreSQL server, such as `pg_dump`.
 pub fn postgres_program(name: &str) -> PathBuf {
-    let folder = server::programs::postgres().expect("PostgreSQL's programs");
-    // That folder may have links to only a few of them.
-    folder
-        .join("initdb")
-        .canonicalize()
-        .map(|found| found.with_file_name(name))
-        .ok()
-        .filter(|it| it.exists())
-        .unwrap_or_else(|| name.into())
+    Backend::Postgres.program(name)
 }
 
 fn report_skip(what: &str, reason: &str) {

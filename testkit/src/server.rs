@@ -1,6 +1,7 @@
-//! A throwaway PostgreSQL or MariaDB server.
+//! A throwaway PostgreSQL, MySQL or MariaDB server.
 
 pub(crate) mod programs;
+mod settings;
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, TcpListener};
@@ -31,7 +32,7 @@ pub struct DatabaseServer {
     keeper: Mutex<Child>,
     folder: PathBuf,
     port: u16,
-    durability: Durability,
+    settings: String,
 }
 
 /// Starts a [`DatabaseServer`] that is PostgreSQL.
@@ -49,13 +50,21 @@ impl DatabaseServer {
     /// Creates and starts a server. [`TestDatabase::on`](crate::TestDatabase::on) gives databases.
     /// SQLite has no server, so it panics there.
     pub fn start(backend: Backend, durability: Durability) -> Arc<Self> {
+        Self::start_with(backend, durability, "")
+    }
+
+    /// The same with more options, which spaces separate.
+    pub fn start_with(backend: Backend, durability: Durability, options: &str) -> Arc<Self> {
         let (script, programs) = match backend {
             Backend::Sqlite => panic!("SQLite has no server"),
             Backend::Postgres => {
                 (include_str!("server/postgres.sh"), programs::postgres().map(|found| vec![found]))
             }
             Backend::Mariadb => {
-                (include_str!("server/mariadb.sh"), programs::mariadb().map(Vec::from))
+                (include_str!("server/mysql.sh"), programs::mariadb().map(Vec::from))
+            }
+            Backend::Mysql => {
+                (include_str!("server/mysql.sh"), programs::mysql().map(|found| vec![found; 2]))
             }
         };
         let programs =
@@ -74,8 +83,9 @@ impl DatabaseServer {
         detach(&mut keeper, &folder);
         let keeper = Mutex::new(keeper.spawn().expect("a shell to run the server"));
 
-        let mut server = Self { backend, keeper, folder, port: 0, durability };
-        server.insist("create");
+        let settings = format!("{} {options}", settings::for_running(backend, durability));
+        let mut server = Self { backend, keeper, folder, port: 0, settings };
+        server.insist(&format!("create {}", settings::for_creating(backend, &server.folder)));
         // Another process may take a port between our finding it free and the server binding it.
         for _ in 0..5 {
             server.port = free_port();
@@ -155,22 +165,7 @@ impl DatabaseServer {
     }
 
     fn start_order(&self) -> String {
-        let (settings, hasty) = match self.backend {
-            Backend::Postgres => (
-                "-c listen_addresses=127.0.0.1 -c unix_socket_directories= -c max_connections=300",
-                "-c fsync=off -c full_page_writes=off -c wal_level=logical \
-                 -c wal_retrieve_retry_interval=50ms -c max_prepared_transactions=2",
-            ),
-            _ => (
-                "--bind-address=127.0.0.1 --max-connections=300 --key-buffer-size=1M \
-                 --aria-pagecache-buffer-size=16M --innodb-buffer-pool-load-at-startup=0 \
-                 --max-allowed-packet=32M",
-                "--innodb-flush-log-at-trx-commit=2 --innodb-doublewrite=0 --debug-no-sync \
-                 --innodb-flush-method=nosync --innodb-file-per-table=0 --innodb-stats-persistent=0",
-            ),
-        };
-        let hasty = if self.durability == Durability::Off { hasty } else { "" };
-        format!("start --port={} {settings} {hasty}", self.port)
+        format!("start --port={} {}", self.port, self.settings)
     }
 
     fn insist(&self, order: &str) {
@@ -198,7 +193,7 @@ pub(crate) fn free_port() -> u16 {
     listener.and_then(|listener| listener.local_addr()).expect("a free loopback port").port()
 }
 
-/// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom neither server will run.
+/// Takes the keeper out of the reach of Ctrl-C, and out of root, as whom no server will run.
 #[cfg(unix)]
 pub(crate) fn detach(keeper: &mut Command, folder: &std::path::Path) {
     use std::os::unix::fs::MetadataExt;

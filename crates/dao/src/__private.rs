@@ -2,6 +2,8 @@
 
 #[cfg(feature = "mariadb")]
 pub use diesel::mariadb::Mariadb;
+#[cfg(feature = "mysql")]
+pub use diesel::mysql::Mysql;
 #[cfg(any(feature = "postgres", feature = "diesel-async"))]
 pub use diesel::pg::Pg;
 #[cfg(feature = "system-sqlite")]
@@ -28,6 +30,7 @@ macro_rules! __each_backend {
         $crate::__with_sqlite!($db => $body);
         $crate::__with_postgres!($db => $body);
         $crate::__with_mariadb!($db => $body);
+        $crate::__with_mysql!($db => $body);
     };
 }
 
@@ -79,5 +82,22 @@ macro_rules! __with_mariadb {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __with_mariadb {
+    ($db:ident => $body:expr) => {};
+}
+
+#[cfg(feature = "mysql")]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_mysql {
+    ($db:ident => $body:expr) => {{
+        type $db = $crate::__private::Mysql;
+        $body;
+    }};
+}
+
+#[cfg(not(feature = "mysql"))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __with_mysql {
     ($db:ident => $body:expr) => {};
 }

@@ -49,7 +49,20 @@ pub struct TableFacts {
     pub(crate) refusal: Option<String>,
     /// Whether its primary key is checked only at the end of a statement or transaction.
     pub(crate) defers_key: bool,
+    /// Whether an `INSERT` or a `DELETE` can return its rows.
+    pub(crate) has_returning: bool,
+    /// Where they cannot, what each of these columns holds if an insert leaves it out.
+    pub(crate) fillers: Vec<(String, Filler)>,
     pub(crate) columns: Vec<ColumnFacts>,
+}
+
+/// Where a column gets a value from.
+#[derive(Clone, Debug)]
+pub(crate) enum Filler {
+    /// The table's counter.
+    Serial,
+    /// This expression.
+    Default(String),
 }
 
 /// A column as the catalog has it.

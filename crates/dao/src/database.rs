@@ -18,7 +18,7 @@ use crate::reads::Reads;
 use crate::table::{self, Cached, TableAccess};
 use crate::{object_store, receipts};
 
-/// A pooled connection to SQLite, PostgreSQL or MariaDB. Clones share the pool.
+/// A pooled connection to SQLite, PostgreSQL, MySQL or MariaDB. Clones share the pool.
 #[derive(Clone, Debug)]
 pub struct Database {
     backend: Backend,
@@ -56,6 +56,8 @@ enum Backend {
     Postgres(Links<diesel::pg::Pg>),
     #[cfg(feature = "mariadb")]
     Mariadb(Links<diesel::mariadb::Mariadb>),
+    #[cfg(feature = "mysql")]
+    Mysql(Links<diesel::mysql::Mysql>),
 }
 
 #[derive(Clone, Debug)]
@@ -76,6 +78,8 @@ macro_rules! on_backend {
             Backend::Postgres(ref $links) => $body,
             #[cfg(feature = "mariadb")]
             Backend::Mariadb(ref $links) => $body,
+            #[cfg(feature = "mysql")]
+            Backend::Mysql(ref $links) => $body,
         }
     };
 }
@@ -107,6 +111,8 @@ macro_rules! pool_connection {
 pool_connection!(diesel::SqliteConnection, Sqlite, diesel::sqlite::Sqlite);
 #[cfg(feature = "mariadb")]
 pool_connection!(diesel::MariadbConnection, Mariadb, diesel::mariadb::Mariadb);
+#[cfg(feature = "mysql")]
+pool_connection!(diesel::MysqlConnection, Mysql, diesel::mysql::Mysql);
 #[cfg(any(feature = "postgres", feature = "diesel-async"))]
 pool_connection!(crate::postgres::Conn, Postgres, diesel::pg::Pg);
 #[cfg(all(feature = "postgres", feature = "diesel-async"))]
@@ -119,11 +125,12 @@ pool_connection!(
 );
 
 impl Database {
-    /// Opens a `postgres://`, `postgresql://` or `mariadb://` URL, or else an SQLite path or URL.
+    /// Opens a `postgres://`, `postgresql://`, `mysql://` or `mariadb://` URL, or else an SQLite path or URL.
     pub fn open(url: &str, settings: ConnectionSettings) -> Result<Self> {
         match url.split_once("://").map(|(scheme, _)| scheme) {
             Some("postgres" | "postgresql") => Self::postgres(url, settings),
             Some("mariadb") => Self::mariadb(url, settings),
+            Some("mysql") => Self::mysql(url, settings),
             // Taken for a path, this would put the password in a file's name.
             None if is_libpq_pairs(url) => Err(Error::new(
                 ErrorKind::Configuration,
@@ -132,8 +139,8 @@ impl Database {
             None | Some("sqlite" | "file") => Self::sqlite(url, settings),
             Some(_) => Err(Error::new(
                 ErrorKind::Configuration,
-                "the database URL must start with postgres://, mariadb:// or sqlite://, or be a \
-                 file's path",
+                "the database URL must start with postgres://, mysql://, mariadb:// or sqlite://, \
+                 or be a file's path",
             )),
         }
     }
@@ -160,6 +167,14 @@ impl Database {
         return Link::open(url, settings).map(diesel::MariadbConnection::database);
         #[cfg(not(feature = "mariadb"))]
         left_out("mariadb", url, settings)
+    }
+
+    /// Connects to MySQL or MariaDB, by a `mysql://` URL.
+    pub fn mysql(url: &str, settings: ConnectionSettings) -> Result<Self> {
+        #[cfg(feature = "mysql")]
+        return Link::open(url, settings).map(diesel::MysqlConnection::database);
+        #[cfg(not(feature = "mysql"))]
+        left_out("mysql", url, settings)
     }
 
     /// Works on the application's own pool, whose size stands in for the one in `settings`.
@@ -189,11 +204,12 @@ impl Database {
             "system-sqlite" => diesel::SqliteConnection,
             "postgres" => diesel::PgConnection,
             "mariadb" => diesel::MariadbConnection,
+            "mysql" => diesel::MysqlConnection,
         }
         Err(Error::new(
             ErrorKind::Configuration,
-            "the pool's connections must lead to a SqliteConnection, PgConnection or \
-             MariadbConnection, and daytank's feature for that database must be on",
+            "the pool's connections must lead to a SqliteConnection, PgConnection, MysqlConnection \
+             or MariadbConnection, and daytank's feature for that database must be on",
         ))
     }
 
@@ -382,7 +398,12 @@ impl<DB: TriggerDialect> Links<DB> {
     }
 }
 
-#[cfg(not(all(feature = "system-sqlite", feature = "postgres", feature = "mariadb")))]
+#[cfg(not(all(
+    feature = "system-sqlite",
+    feature = "postgres",
+    feature = "mariadb",
+    feature = "mysql"
+)))]
 fn left_out(feature: &str, _url: &str, _settings: ConnectionSettings) -> Result<Database> {
     let message = format!("this database needs daytank's `{feature}` feature, which is off");
     Err(Error::new(ErrorKind::Configuration, message))

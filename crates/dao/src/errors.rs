@@ -3,9 +3,14 @@
 use daytank_model::{Error, ErrorKind};
 use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind as Kind, Error as DieselError};
 
-/// What PostgreSQL and MariaDB say when they give up on a statement.
-const TIMEOUTS: [&str; 3] =
-    ["statement timeout", "max_statement_time exceeded", "Lock wait timeout"];
+/// What the servers say when they give up on a statement.
+const TIMEOUTS: [&str; 5] = [
+    "statement timeout",
+    "max_statement_time exceeded",
+    "maximum statement execution time exceeded",
+    "Lock wait timeout",
+    "NOWAIT is set",
+];
 
 const READ_ONLY: &str = "the database takes no writes";
 const OUTDATED: &str = "a migration has outdated a prepared statement";
@@ -36,6 +41,10 @@ pub(crate) fn statement_failed(error: DieselError) -> Error {
             | Kind::ExclusionViolation,
             _,
         ) => (ErrorKind::Constraint, "the write breaks a constraint"),
+        // Each server has its own number for this, and Diesel knows only that of its backend.
+        DieselError::DatabaseError(_, cause) if is_failed_check(&**cause) => {
+            (ErrorKind::Constraint, "the write breaks a constraint")
+        }
         DieselError::DatabaseError(_, cause)
             if TIMEOUTS.iter().any(|sign| cause.message().contains(sign)) =>
         {
@@ -68,7 +77,13 @@ pub(crate) fn is_outdated(error: &Error) -> bool {
 
 fn refuses_writes(kind: &Kind, message: &str) -> bool {
     matches!(kind, Kind::ReadOnlyTransaction)
-        || ["--read-only", "readonly database"].iter().any(|sign| message.contains(sign))
+        || ["--read-only", "--super-read-only", "readonly database"]
+            .iter()
+            .any(|sign| message.contains(sign))
+}
+
+fn is_failed_check(cause: &dyn DatabaseErrorInformation) -> bool {
+    ["CONSTRAINT `", "Check constraint '"].iter().any(|start| cause.message().starts_with(start))
 }
 
 /// PostgreSQL gives a stale plan the state of any feature that it lacks. Diesel also remembers the id
@@ -79,20 +94,21 @@ fn is_stale_plan(cause: &dyn DatabaseErrorInformation) -> bool {
         || message.starts_with("cache lookup failed for type")
 }
 
-/// Diesel has no kind for the errors in which MariaDB or its driver report a lost connection.
+/// Diesel has no kind for the errors in which MySQL, MariaDB or their drivers report a lost connection.
 fn is_lost(cause: &dyn DatabaseErrorInformation) -> bool {
     let starts = [
         "Lost connection to",
         "Server has gone away",
         "MySQL server has gone away",
         "Connection was killed",
+        "The client was disconnected by the server",
         "TLS/SSL error",
     ];
     starts.iter().any(|start| cause.message().starts_with(start))
         || cause.sqlstate().is_some_and(|state| state.as_str() == "08S01")
 }
 
-/// A message of MariaDB's without the value that it quotes, if it is one that does.
+/// A message of MySQL's or MariaDB's without the value that it quotes, if it is one that does.
 fn without_value(message: &str) -> Option<String> {
     let heads = ["Table has no partition for value", "Foreign key constraint for table"];
     if let Some(head) = heads.iter().find(|head| message.starts_with(**head)) {

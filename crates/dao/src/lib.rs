@@ -4,7 +4,12 @@
 
 // A user of the client alone has no backend, and then nothing here can be reached.
 #![cfg_attr(
-    not(any(feature = "system-sqlite", feature = "postgres", feature = "mariadb")),
+    not(any(
+        feature = "system-sqlite",
+        feature = "postgres",
+        feature = "mariadb",
+        feature = "mysql"
+    )),
     allow(unused)
 )]
 // Some shared parts serve only one or two of the backends.
@@ -21,8 +26,8 @@ mod connection;
 mod database;
 mod dialect;
 mod errors;
-#[cfg(feature = "mariadb")]
-mod mariadb;
+#[cfg(any(feature = "mariadb", feature = "mysql"))]
+mod mysql;
 mod object_store;
 mod own_writes;
 mod parse;

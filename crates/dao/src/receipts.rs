@@ -10,22 +10,30 @@ use crate::sql::Sql;
 
 const TABLE: &str = "__daytank_receipts_v1";
 
-/// An id's two halves are its key. Only MariaDB reads the comment, which makes it roll back too.
-const CREATE: &str = "CREATE TABLE IF NOT EXISTS __daytank_receipts_v1 (id_high BIGINT NOT NULL, \
-    id_low BIGINT NOT NULL, expires_ms BIGINT NOT NULL, outcome BYTEA NOT NULL, PRIMARY KEY (id_high, id_low)) \
-    /*M! ENGINE = InnoDB */; \
-    CREATE INDEX IF NOT EXISTS __daytank_receipts_v1_expiry ON __daytank_receipts_v1 (expires_ms);";
-
 struct SqlReceipts<DB: Catalog>(Arc<Link<DB>>);
 
 pub(crate) fn open<DB: Catalog>(link: &Arc<Link<DB>>) -> Arc<dyn Receipts> {
     Arc::new(SqlReceipts(link.clone()))
 }
 
+/// An id's two halves are its key.
+fn create<DB: Catalog>() -> String {
+    let table = format!(
+        "CREATE TABLE IF NOT EXISTS {TABLE} (id_high BIGINT NOT NULL, id_low BIGINT NOT NULL, \
+         expires_ms BIGINT NOT NULL, outcome {} NOT NULL, PRIMARY KEY (id_high, id_low)",
+        DB::SYNTAX.bytes
+    );
+    if DB::SYNTAX.indexes_in_create_table {
+        format!("{table}, INDEX {TABLE}_expiry (expires_ms)) ENGINE = InnoDB;")
+    } else {
+        format!("{table}); CREATE INDEX IF NOT EXISTS {TABLE}_expiry ON {TABLE} (expires_ms);")
+    }
+}
+
 impl<DB: Catalog> Receipts for SqlReceipts<DB> {
     fn maintain(&self, now_unix_millis: u64) -> Result<()> {
         if !self.0.read(|conn| DB::has_table(conn, TABLE))? {
-            let create = CREATE.replace("BYTEA", DB::SYNTAX.bytes);
+            let create = create::<DB>();
             let script = create.clone();
             let created = change_schema(&self.0, move |conn| {
                 DB::run_ddl(conn, &script)?;

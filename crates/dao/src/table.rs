@@ -5,6 +5,7 @@ mod dialect;
 pub(crate) mod embedded;
 pub(crate) mod field;
 mod floors;
+mod insert;
 pub(crate) mod mapping;
 pub(crate) mod probe;
 mod returning;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 
 use daytank_model::{Comparison, KeyFeed, Result, Row, RowSource, RowWriter};
 
-pub(crate) use self::dialect::{FLOORS, Floors, WriteDialect};
+pub(crate) use self::dialect::{Assignments, FLOORS, Floors, NewRow, WriteDialect};
 use self::source::TableSource;
 use self::statements::Statements;
 use self::writer::TableWriter;

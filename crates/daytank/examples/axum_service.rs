@@ -162,10 +162,10 @@ impl IntoResponse for Refusal {
 #[cfg(test)]
 #[tokio::test]
 async fn money_moves_whole_or_not_at_all() {
-    use daytank_testkit::{Backend, TestDatabase, backends};
+    use daytank_testkit::{TestDatabase, backends};
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-    for backend in backends().into_iter().filter(|backend| *backend != Backend::Mariadb) {
+    for backend in backends().into_iter().filter(|backend| !backend.is_mysql_like()) {
         let database = TestDatabase::new(backend);
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();

@@ -43,13 +43,20 @@ impl Daytank {
         Self::builder().connect(move |settings| Database::postgres(&url, settings)).open()
     }
 
+    /// Connects to MySQL or MariaDB through Diesel's `MysqlConnection`, by a `mysql://` URL. This needs
+    /// the `mysql` feature.
+    pub fn mysql(url: impl Into<String>) -> Result<Self> {
+        let url = url.into();
+        Self::builder().connect(move |settings| Database::mysql(&url, settings)).open()
+    }
+
     /// Connects to MariaDB, by a `mariadb://` URL. This needs the `mariadb` feature.
     pub fn mariadb(url: impl Into<String>) -> Result<Self> {
         let url = url.into();
         Self::builder().connect(move |settings| Database::mariadb(&url, settings)).open()
     }
 
-    /// Connects to a `postgres://` or `mariadb://` URL, or else to an SQLite path or URL.
+    /// Connects to a `postgres://`, `mysql://` or `mariadb://` URL, or else to an SQLite path or URL.
     pub fn open(url: impl Into<String>) -> Result<Self> {
         Self::builder().url(url).open()
     }
@@ -95,7 +102,7 @@ impl Daytank {
 }
 
 impl DaytankBuilder {
-    /// Connects to a `postgres://` or `mariadb://` URL, or else to an SQLite path or URL.
+    /// Connects to a `postgres://`, `mysql://` or `mariadb://` URL, or else to an SQLite path or URL.
     pub fn url(self, url: impl Into<String>) -> Self {
         let url = url.into();
         self.connect(move |settings| Database::open(&url, settings))

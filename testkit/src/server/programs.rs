@@ -1,4 +1,7 @@
 //! Finds servers' programs. `xtask` includes this file, so it uses only `std`.
+//!
+//! `DAYTANK_POSTGRES`, `DAYTANK_MARIADB` and `DAYTANK_MYSQL` each name the folder of an installation
+//! to use, and then no other is looked for.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -6,26 +9,66 @@ use std::process::Command;
 /// The folder that holds `initdb` and `pg_ctl`: one on the `PATH`, the one that `pg_config` names,
 /// or that of the newest version in a usual place.
 pub(crate) fn postgres() -> Option<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    std::env::split_paths(&path)
-        .chain(folder_named_by("pg_config", &["--bindir"]))
-        .chain(versioned_folders())
+    let usual = || {
+        let named = folder_named_by("pg_config", &["--bindir"]);
+        search_path().into_iter().chain(named).chain(versioned_folders()).collect()
+    };
+    (installation("DAYTANK_POSTGRES").unwrap_or_else(usual).into_iter())
         .filter(|folder| cfg!(unix) && folder.is_absolute())
         .find(|folder| ["initdb", "pg_ctl"].iter().all(|name| folder.join(name).is_file()))
 }
 
 /// MariaDB's server, and the program that creates its files.
 pub(crate) fn mariadb() -> Option<[PathBuf; 2]> {
-    Some([daemon("mariadbd")?, daemon("mariadb-install-db")?])
+    let folders = installation("DAYTANK_MARIADB").unwrap_or_else(daemon_folders);
+    Some([find(&folders, "mariadbd").next()?, find(&folders, "mariadb-install-db").next()?])
+}
+
+/// MySQL's server. MariaDB installs one of the same name.
+pub(crate) fn mysql() -> Option<PathBuf> {
+    let folders = installation("DAYTANK_MYSQL").unwrap_or_else(daemon_folders);
+    find(&folders, "mysqld").find(|program| {
+        let output = Command::new(program).arg("--version").output();
+        output.is_ok_and(|it| !String::from_utf8_lossy(&it.stdout).contains("MariaDB"))
+    })
+}
+
+/// A program of the installation that a backend's server is from, or else its bare name.
+pub(crate) fn beside_server(backend: &str, name: &str) -> PathBuf {
+    let server = match backend {
+        "postgres" => postgres().map(|folder| folder.join("initdb")),
+        "mariadb" => mariadb().map(|[_, installer]| installer),
+        _ => mysql(),
+    };
+    // The server's folder may have links to only a few of them.
+    let beside = server.and_then(|found| found.canonicalize().ok());
+    let beside = beside.map(|found| found.with_file_name(name));
+    beside.filter(|program| program.exists()).unwrap_or_else(|| name.into())
 }
 
 /// A program on the `PATH`, or in one of the folders for daemons that a user's `PATH` leaves out.
 pub(crate) fn daemon(name: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    std::env::split_paths(&path)
-        .chain(["/usr/sbin", "/usr/local/sbin", "/usr/libexec"].map(PathBuf::from))
-        .map(|folder| folder.join(name))
-        .find(|program| cfg!(unix) && program.is_absolute() && program.is_file())
+    find(&daemon_folders(), name).next()
+}
+
+/// Where the installation that a variable names may have its programs.
+fn installation(variable: &str) -> Option<Vec<PathBuf>> {
+    let folder = std::path::absolute(std::env::var_os(variable)?).ok()?;
+    Some(["bin", "sbin", "scripts", "."].map(|part| folder.join(part)).into())
+}
+
+fn find(folders: &[PathBuf], name: &str) -> impl Iterator<Item = PathBuf> + use<> {
+    let programs = Vec::from_iter(folders.iter().map(|folder| folder.join(name)));
+    programs.into_iter().filter(|it| cfg!(unix) && it.is_absolute() && it.is_file())
+}
+
+fn search_path() -> Vec<PathBuf> {
+    std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).collect()
+}
+
+fn daemon_folders() -> Vec<PathBuf> {
+    [search_path(), ["/usr/sbin", "/usr/local/sbin", "/usr/libexec"].map(PathBuf::from).into()]
+        .concat()
 }
 
 /// The folder that a program prints, if it is installed and succeeds.

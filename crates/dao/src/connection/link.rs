@@ -118,12 +118,12 @@ impl<DB: Driver> Link<DB> {
 
     /// Takes a connection and begins a transaction on it.
     pub(crate) fn begin(&self, will_write: bool) -> Result<Session<DB>> {
-        self.begin_with(self.begin_script(will_write), will_write)
+        self.begin_with(if will_write { DB::BEGIN_WRITE } else { DB::BEGIN_READ }, will_write)
     }
 
     /// The same for a transaction whose reads all show the moment of the first.
     pub(crate) fn begin_frozen(&self) -> Result<Session<DB>> {
-        self.begin_with(self.script_of(DB::BEGIN_FROZEN), false)
+        self.begin_with(DB::BEGIN_FROZEN, false)
     }
 
     /// Whether two links that were set aside from this one can be in use at once.
@@ -131,10 +131,10 @@ impl<DB: Driver> Link<DB> {
         self.pool.is_own() || self.pool.size() > 1
     }
 
-    fn begin_with(&self, script: String, will_write: bool) -> Result<Session<DB>> {
+    fn begin_with(&self, start: &str, will_write: bool) -> Result<Session<DB>> {
         let purpose = if will_write { Purpose::Write } else { Purpose::Read };
         retried(|| {
-            let (mut session, script) = (self.session(purpose)?, script.clone());
+            let (mut session, script) = (self.session(purpose)?, self.script_of(start));
             session.run(move |conn| begin::<DB>(conn, &script))?;
             Ok(session)
         })

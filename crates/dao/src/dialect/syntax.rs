@@ -25,6 +25,8 @@ pub struct Syntax {
     pub(crate) update_returns: bool,
     /// Whether a table or a trigger can be created inside a transaction.
     pub(crate) transactional_ddl: bool,
+    /// Whether `CREATE TABLE` can list indexes.
+    pub(crate) indexes_in_create_table: bool,
     /// Whether a prepared statement fails for good once a column that it returns has been altered.
     pub(crate) plans_go_stale: bool,
     /// Whether Diesel reads the bytes of a result as whatever type it is asked for.
@@ -44,6 +46,7 @@ impl Syntax {
         lists_tuples_in_subquery: true,
         update_returns: true,
         transactional_ddl: true,
+        indexes_in_create_table: false,
         plans_go_stale: false,
         untyped_results: false,
     };

@@ -29,16 +29,16 @@ pub(super) fn run<DB: StoreDialect>(link: &Arc<Link<DB>>) -> Result<()> {
 }
 
 fn pending<DB: StoreDialect>(conn: &mut DB::Connection) -> Result<&'static [&'static str]> {
-    let mut version = 0;
+    let (scripts, mut version) = (DB::migrations(conn)?, 0);
     if DB::has_table(conn, HISTORY_TABLE)? {
         let sql = Sql::<DB>::new(format!("SELECT coalesce(max(version), 0) FROM {HISTORY_TABLE}"));
         version = sql.first::<(i64,)>(conn)?.map_or(0, |(version,)| version);
     }
-    usize::try_from(version).ok().and_then(|done| DB::MIGRATIONS.get(done..)).ok_or_else(|| {
+    usize::try_from(version).ok().and_then(|done| scripts.get(done..)).ok_or_else(|| {
         schema_error(format!(
             "the object store's tables have version {version}, and this Daytank knows only up to \
              {}: upgrade it",
-            DB::MIGRATIONS.len()
+            scripts.len()
         ))
     })
 }

@@ -77,6 +77,8 @@ impl Catalog for Pg {
             identity,
             name,
             refusal: None,
+            has_returning: true,
+            fillers: Vec::new(),
             defers_key: flags & 8 != 0,
             columns: columns.collect(),
         }))

@@ -47,6 +47,10 @@ impl Driver for Pg {
         })
     }
 
+    fn check_baseline(conn: &mut Conn) -> Result<()> {
+        check_version(conn)
+    }
+
     fn baseline(conn: &mut Conn) -> Result<Baseline> {
         let settings: Vec<(String, Option<String>)> =
             Sql::<Pg>::new(SETTINGS).unprepared().load(conn)?;
@@ -74,6 +78,7 @@ impl Driver for Pg {
 
     /// A pooler keeps the client's start-up message to itself, and passes the name on with `SET`.
     fn baseline_behind_pooler(conn: &mut Conn, url: &str) -> Result<Option<Baseline>> {
+        check_version(conn)?;
         let sql = "SELECT source, setting FROM pg_settings WHERE name = 'application_name'";
         let found: Option<(String, String)> = Sql::<Pg>::new(sql).unprepared().first(conn)?;
         let is_renamed =
@@ -159,4 +164,13 @@ fn limits_are_added_in_the_urls_own_form_and_replace_none() {
     );
     let pairs = limited("host=h keepalives_idle=1");
     assert!(pairs.starts_with("host=h keepalives_idle=1 connect_timeout=2 keepalives_interval="));
+}
+
+/// Version 13 brought the transaction ids of 64 bits that the log goes by.
+fn check_version(conn: &mut Conn) -> Result<()> {
+    let sql = "SELECT current_setting('server_version') WHERE current_setting('server_version_num')::int < 130000";
+    Sql::<Pg>::new(sql).unprepared().first::<(String,)>(conn)?.map_or(Ok(()), |(version,)| {
+        let message = format!("the server is PostgreSQL {version}, and Daytank needs 13 or later");
+        Err(Error::new(ErrorKind::Configuration, message))
+    })
 }

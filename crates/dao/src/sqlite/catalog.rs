@@ -61,6 +61,8 @@ impl Catalog for Sqlite {
             identity,
             target: [&*schema, &*name].map(Sqlite::quote).join("."),
             refusal: None,
+            has_returning: true,
+            fillers: Vec::new(),
             defers_key: false,
             columns: rows.into_iter().map(column).collect(),
             name,

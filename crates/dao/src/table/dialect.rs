@@ -18,6 +18,16 @@ pub(crate) enum Floors {
     Volatile,
 }
 
+/// The values of an insert, each with its column's name in the catalog.
+pub(crate) type Assignments<DB> = Vec<(String, Param<DB>)>;
+
+/// How to find a row once it has been inserted.
+pub(crate) struct NewRow<DB> {
+    pub(crate) condition: Param<DB>,
+    /// Whether another row can meet the condition.
+    pub(crate) may_exist: bool,
+}
+
 pub(crate) trait WriteDialect: Catalog {
     /// Creates the table of version floors, if it is missing.
     const CREATE_FLOORS: &'static str;
@@ -26,12 +36,23 @@ pub(crate) trait WriteDialect: Catalog {
     /// `key` has the quoted names of the cache key's columns, and says whether they are the primary key.
     fn unless_present(table: &TableFacts, key: (&[&str], bool)) -> Option<String>;
 
-    /// Runs such an insert, and returns its rows, or none if it clashed.
+    /// Runs such an insert. It gives `None` for a clash, where the insert would still return a row.
     fn noting_clash<T>(
         conn: &mut Self::Connection,
-        insert: impl FnOnce(&mut Self::Connection) -> Result<Vec<T>>,
-    ) -> Result<Vec<T>> {
-        insert(conn)
+        insert: impl FnOnce(&mut Self::Connection) -> Result<T>,
+    ) -> Result<Option<T>> {
+        insert(conn).map(Some)
+    }
+
+    /// Where an insert cannot return its row, tells how to find it, if anything does. That may take
+    /// more `values`. `key` is the cache key.
+    fn foresee(
+        _conn: &mut Self::Connection,
+        _table: &TableFacts,
+        _key: &[ColumnFacts],
+        _values: &mut Assignments<Self>,
+    ) -> Result<Option<NewRow<Self>>> {
+        Ok(None)
     }
 
     /// Appends the condition that a column holds this very value, whatever its collation.

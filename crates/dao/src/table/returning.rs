@@ -2,7 +2,8 @@
 
 use daytank_model::{Error, ErrorKind, Result, Row, SourceTransaction, WriteOutcome};
 
-use super::dialect::WriteDialect;
+use super::dialect::{Assignments, WriteDialect};
+use super::insert::{self, Insert};
 use super::mapping::Written;
 use super::statements::Statements;
 use crate::connection::Transaction;
@@ -39,16 +40,26 @@ impl<'a, R: Row, DB: WriteDialect> Returning<'a, R, DB> {
     pub(super) fn run_insert(
         &self,
         tx: &mut Transaction<DB>,
-        sql: Sql<DB>,
+        values: Assignments<DB>,
         may_clash: bool,
     ) -> Result<WriteOutcome<R>> {
-        if !may_clash {
-            return self.returning(tx, sql);
-        }
         let Statements { shape, names, facts, table, key_is_unique, .. } = self.statements;
         let key: Vec<_> = shape.key.iter().map(|&at| &*names[at]).collect();
         let is_primary = *key_is_unique && shape.key.iter().all(|&at| facts[at].primary);
-        let Some(clause) = DB::unless_present(table, (&key, is_primary)) else {
+        let may_clash = may_clash && !values.is_empty();
+        let clause = DB::unless_present(table, (&key, is_primary)).filter(|_| may_clash);
+        let load = self.statements.mapping.load_written;
+        if !table.has_returning {
+            let key = shape.key.iter().map(|&at| facts[at].clone()).collect();
+            let select = self.written(Sql::new("SELECT "));
+            let insert = Insert { table: table.clone(), key, values, clause, select };
+            return self.outcome(&tx.run(move |conn| insert.run_and_find(conn, load))?);
+        }
+        let sql = insert::statement(table, values);
+        if !may_clash {
+            return self.returning(tx, sql);
+        }
+        let Some(clause) = clause else {
             tx.savepoint()?;
             let outcome = self.returning(tx, sql);
             let released = tx.release(outcome.is_ok());
@@ -60,8 +71,8 @@ impl<'a, R: Row, DB: WriteDialect> Returning<'a, R, DB> {
             };
         };
         let sql = self.written(sql.text(&clause).text(" RETURNING "));
-        let load = self.statements.mapping.load_written;
-        self.outcome(&tx.run(move |conn| DB::noting_clash(conn, |conn| load(&sql, conn)))?)
+        let rows = tx.run(move |conn| DB::noting_clash(conn, |conn| load(&sql, conn)))?;
+        self.outcome(&rows.unwrap_or_default())
     }
 
     /// Selects the row as an `UPDATE` that changes nothing would return it.
@@ -78,9 +89,29 @@ impl<'a, R: Row, DB: WriteDialect> Returning<'a, R, DB> {
         self.outcome(&tx.run(move |conn| load(&sql, conn))?)
     }
 
-    /// Runs a `DELETE`, or an `UPDATE` where that can return rows, on the row with this key if it
-    /// has the `expected` values.
-    pub(super) fn run_on_key(
+    /// Deletes the row with this key if it has the `expected` values, and gives it as it was.
+    pub(super) fn run_delete(
+        &self,
+        tx: &mut Transaction<DB>,
+        key: &R::Key,
+        expected: &Expected<DB>,
+    ) -> Result<WriteOutcome<R>> {
+        let table = &self.statements.table;
+        let sql = Sql::new(format!("DELETE FROM {}", table.target));
+        if table.has_returning {
+            return self.run_on_key(tx, sql, key, expected);
+        }
+        match (self.run_select(tx, key, expected)?, self.matching(sql, key, expected)) {
+            (WriteOutcome::NoMatch, _) | (_, None) => Ok(WriteOutcome::NoMatch),
+            (locked, Some(sql)) => match tx.run(move |conn| sql.execute(conn))? {
+                0 => Ok(WriteOutcome::NoMatch),
+                1 => Ok(locked),
+                _ => Err(Error::duplicate_key(&table.name, key)),
+            },
+        }
+    }
+
+    fn run_on_key(
         &self,
         tx: &mut Transaction<DB>,
         sql: Sql<DB>,
@@ -91,7 +122,7 @@ impl<'a, R: Row, DB: WriteDialect> Returning<'a, R, DB> {
             .map_or(Ok(WriteOutcome::NoMatch), |sql| self.returning(tx, sql))
     }
 
-    /// The same for any `UPDATE`.
+    /// Runs an `UPDATE` on the row with this key, if it has the `expected` values.
     pub(super) fn run_update(
         &self,
         tx: &mut Transaction<DB>,

@@ -222,7 +222,8 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
             Some(value)
                 if DB::SYNTAX.integer_booleans && self.shape.columns[column].kind == Kind::Bool =>
             {
-                sql.text(&format!(" AND (CAST({name} AS INTEGER) <> 0) = ")).bind(value)
+                sql.text(&format!(" AND (CAST({name} AS {}) <> 0) = ", DB::SYNTAX.bigint))
+                    .bind(value)
             }
             Some(value) => sql.text(&format!(" AND {name} = ")).bind(value),
         }

@@ -10,7 +10,7 @@ use super::dialect::WriteDialect;
 use super::floors::VersionFloor;
 use super::returning::{Columns, Expected, Returning};
 use super::shape::Role;
-use super::statements::{Statements, tuple};
+use super::statements::Statements;
 use crate::connection::{Link, Transaction};
 use crate::dialect::Param;
 use crate::errors::statement_failed;
@@ -125,22 +125,16 @@ impl<R: Row, DB: WriteDialect> TableWriter<R, DB> {
         may_clash: bool,
     ) -> Result<WriteOutcome<R>> {
         let version = self.version_floor(tx)?.max(row.version());
-        let (mut names, mut values) = (Vec::new(), Vec::new());
+        let mut values = Vec::new();
         for (at, value) in self.values(row)? {
-            values.push(match (self.role(at), version) {
+            let value = match (self.role(at), version) {
                 (Role::Default | Role::Generated, _) => continue,
                 (Role::Version, Some(version)) => version.into(),
                 _ => value,
-            });
-            names.push(self.statements.names[at].as_str());
+            };
+            values.push((self.statements.facts[at].name.clone(), value));
         }
-        let sql = Sql::new(format!("INSERT INTO {} ", self.statements.table.target));
-        let outcome = if values.is_empty() {
-            self.run().run_insert(tx, sql.text(DB::SYNTAX.default_values), false)?
-        } else {
-            let sql = tuple(sql.text(&format!("({}) VALUES ", names.join(", "))), values);
-            self.run().run_insert(tx, sql, may_clash)?
-        };
+        let outcome = self.run().run_insert(tx, values, may_clash)?;
         // The insert may have waited for another transaction's removal of this very key.
         if let (WriteOutcome::Stored(stored), false) = (&outcome, DB::EMBEDDED)
             && let floor @ Some(first) = self.version_floor(tx)?
@@ -229,8 +223,7 @@ impl<R: Row, DB: WriteDialect> TableWriter<R, DB> {
         key: &R::Key,
         expected: &Expected<DB>,
     ) -> Result<WriteOutcome<R>> {
-        let sql = Sql::new(format!("DELETE FROM {}", self.statements.table.target));
-        match self.run().run_on_key(tx, sql, key, expected)? {
+        match self.run().run_delete(tx, key, expected)? {
             WriteOutcome::Stored(row) | WriteOutcome::Filtered(row) => {
                 self.retire(tx, &row).map(|()| WriteOutcome::Removed)
             }

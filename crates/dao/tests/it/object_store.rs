@@ -55,7 +55,7 @@ fn migrations_leave_diesels_alone_and_refuse_a_newer_schema() {
         let tables = database.texts(match backend {
             Backend::Sqlite => "SELECT name FROM sqlite_master WHERE type = 'table' ORDER BY 1",
             Backend::Postgres => "SELECT relname FROM pg_stat_user_tables ORDER BY 1",
-            Backend::Mariadb => {
+            Backend::Mariadb | Backend::Mysql => {
                 "SELECT table_name FROM information_schema.tables WHERE table_schema = database() \
                  AND table_name <> '__daytank_object_fences' ORDER BY BINARY table_name"
             }
@@ -121,8 +121,8 @@ fn a_commit_that_was_given_up_on_cannot_land_after_a_later_removal() {
 }
 
 #[test]
-fn a_value_above_mariadbs_packet_limit_is_refused_by_name() {
-    for backend in backends().into_iter().filter(|backend| *backend == Backend::Mariadb) {
+fn a_value_above_the_packet_limit_is_refused_by_name() {
+    for backend in backends().into_iter().filter(|backend| backend.is_mysql_like()) {
         let database = TestDatabase::new(backend);
         let store = open(database.url()).unwrap();
         let value = vec![7; database.integer("SELECT @@max_allowed_packet") as usize];
@@ -135,8 +135,8 @@ fn a_value_above_mariadbs_packet_limit_is_refused_by_name() {
 }
 
 #[test]
-fn a_new_store_on_mariadb_waits_for_the_writers_before_it() {
-    for backend in backends().into_iter().filter(|backend| *backend == Backend::Mariadb) {
+fn a_new_store_on_mysql_or_mariadb_waits_for_the_writers_before_it() {
+    for backend in backends().into_iter().filter(|backend| backend.is_mysql_like()) {
         let database = TestDatabase::new(backend);
         let earlier = open(database.url()).unwrap();
         let mut blocker = database.connect();

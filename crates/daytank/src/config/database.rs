@@ -61,17 +61,17 @@ impl DatabaseConfig {
     }
 
     /// Adds the user and password to a PostgreSQL URL, as options, which libpq ranks above the
-    /// URL's own. In a MariaDB URL they replace its own. SQLite has no use for them.
+    /// URL's own. In a MySQL or MariaDB URL they replace its own. SQLite has no use for them.
     pub(crate) fn url_with_credentials(&self) -> Option<String> {
         let mut url = self.url.clone()?.url;
-        if let Some(rest) = url.strip_prefix("mariadb://") {
+        if let Some((scheme @ ("mariadb" | "mysql"), rest)) = url.split_once("://") {
             let host_ends = rest.find(['/', '?']).unwrap_or(rest.len());
             let (own, host) =
                 rest[..host_ends].rsplit_once('@').unwrap_or(("", &rest[..host_ends]));
             let (user, password) = own.split_once(':').unwrap_or((own, ""));
             let [user, password] = [(&self.user, user), (&self.password, password)]
                 .map(|(set, own)| set.as_deref().map_or(own.to_owned(), escaped));
-            return Some(format!("mariadb://{user}:{password}@{host}{}", &rest[host_ends..]));
+            return Some(format!("{scheme}://{user}:{password}@{host}{}", &rest[host_ends..]));
         }
         if !is_postgres(&url) {
             return Some(url);
@@ -97,16 +97,15 @@ pub(super) fn location(setting: &Setting) -> Result<String> {
 
 /// Turns a JDBC URL into Daytank's form, and refuses what would be taken for a file's name.
 fn native_url(url: &str) -> Result<Translation, String> {
-    const SUPPORTED: &str = "must name PostgreSQL, MariaDB or SQLite: postgres://host/name, \
-        mariadb://host/name, a file's path, jdbc:postgresql://host/name, jdbc:mariadb://host/name \
-        or jdbc:sqlite:path";
+    const SUPPORTED: &str = "must name PostgreSQL, MySQL, MariaDB or SQLite: postgres://host/name, \
+        mysql://host/name, mariadb://host/name, a file's path, or the JDBC URL of one of those";
     if url.starts_with(['"', '\'']) {
         return Err("starts with a quote that would count as part of it".into());
     }
     let Some(jdbc) = url.strip_prefix("jdbc:") else {
         let scheme = url.split_once("://").map(|(scheme, _)| scheme);
-        let is_known =
-            is_postgres(url) || matches!(scheme, None | Some("mariadb" | "sqlite" | "file"));
+        let is_known = is_postgres(url)
+            || matches!(scheme, None | Some("mariadb" | "mysql" | "sqlite" | "file"));
         let native = Translation { url: url.to_owned(), ..Translation::default() };
         return is_known.then_some(native).ok_or_else(|| SUPPORTED.into());
     };

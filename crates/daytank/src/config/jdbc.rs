@@ -36,6 +36,7 @@ pub(super) fn translate(jdbc: &str) -> Option<Result<Translation, Fault>> {
         "sqlite" => sqlite(place, &mut options),
         "postgresql" => postgres(place, &mut options),
         "mariadb" if place.starts_with("//") => mariadb(place, &mut options),
+        "mysql" if place.starts_with("//") => mysql(place, &mut options),
         _ => return None,
     };
     Some(translation.and_then(|translation| options.finish(translation)))
@@ -94,6 +95,37 @@ fn postgres(place: &str, options: &mut Options) -> Result<Translation, Fault> {
         keepalives keepalives_count keepalives_idle keepalives_interval passfile port service \
         ssl_max_protocol_version ssl_min_protocol_version sslcert sslcrl sslkey sslpassword \
         sslrootcert sslsni target_session_attrs tcp_user_timeout";
+    own.split(' ').for_each(|name| options.rename(&[(name, name)]));
+    Ok(translation)
+}
+
+/// Connector/J's options. Where the server has TLS, it is used unless the URL says otherwise.
+fn mysql(place: &str, options: &mut Options) -> Result<Translation, Fault> {
+    let mut translation = options.login(format!("mysql:{place}"));
+    translation.connection_timeout = options.time("connectTimeout", Duration::from_millis)?;
+    translation.statement_timeout = options.time("socketTimeout", Duration::from_millis)?;
+
+    let is_on = options.choice("useSSL", &FLAGS)?;
+    let is_required = options.choice("requireSSL", &FLAGS)?;
+    let is_checked = options.choice("verifyServerCertificate", &FLAGS)?;
+    let implied = match (is_on, is_required, is_checked) {
+        (Some(false), ..) => "disabled",
+        (.., Some(true)) => "verify_ca",
+        (_, Some(true), _) => "required",
+        _ => "preferred",
+    };
+    let modes = ["disabled", "preferred", "required", "verify_ca", "verify_identity"];
+    let mode = options.choice("sslMode", &modes.map(|mode| (mode, mode)))?;
+    let own = options.take("ssl_mode").filter(|_| mode.is_none());
+    options.set("ssl_mode", own.or(Some(mode.unwrap_or(implied).to_owned())));
+    let loads_files = options.choice("allowLoadLocalInfile", &FLAGS)?;
+    options.set("local_infile", loads_files);
+    // These set up Java's side alone. Diesel always speaks UTF-8, in UTC, with prepared statements.
+    let javas = "allowPublicKeyRetrieval autoReconnect cachePrepStmts characterEncoding \
+        prepStmtCacheSize prepStmtCacheSqlLimit rewriteBatchedStatements serverTimezone \
+        useLegacyDatetimeCode useServerPrepStmts useUnicode";
+    javas.split(' ').for_each(|name| drop(options.take(name)));
+    let own = "local_infile ssl_ca ssl_cert ssl_key unix_socket";
     own.split(' ').for_each(|name| options.rename(&[(name, name)]));
     Ok(translation)
 }
@@ -238,6 +270,9 @@ fn options_are_translated_or_refused_by_name() {
         ("postgresql://h/d?sslmode=Require&ssl=true", "postgresql://h/d?sslmode=require"),
         ("postgresql://h/d?ssl=false&ApplicationName=a+b", "postgresql://h/d?application_name=a b"),
         ("postgresql://h/d?currentSchema=a,+b", "postgresql://h/d?options=-c search_path=a,\\ b"),
+        ("mysql://h/d?useSSL=false&serverTimezone=UTC", "mysql://h/d?ssl_mode=disabled"),
+        ("mysql://h/d?requireSSL=true", "mysql://h/d?ssl_mode=required"),
+        ("mysql://h/d?sslMode=VERIFY_IDENTITY", "mysql://h/d?ssl_mode=verify_identity"),
         ("mariadb://h/d?useSSL=true&user=me", "mariadb://h/d?ssl_mode=verify_identity"),
         (
             "mariadb://h/d?serverSslCert=/a&sslMode=trust",

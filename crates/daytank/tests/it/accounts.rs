@@ -33,6 +33,8 @@ pub(crate) struct Position {
 pub(crate) const CREATE: &str = "CREATE TABLE positions (id BIGINT PRIMARY KEY, \
     account TEXT NOT NULL, amount BIGINT NOT NULL, note TEXT, version BIGINT NOT NULL DEFAULT 1);";
 
+pub(crate) const SERVERS: &[Backend] = &[Backend::Postgres, Backend::Mariadb, Backend::Mysql];
+
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 
 /// A database whose `positions` has the ids `1..=rows`, in five accounts.
@@ -51,7 +53,12 @@ pub(crate) fn ids<'a>(rows: impl IntoIterator<Item = &'a Arc<Position>>) -> Vec<
 
 /// Runs a test on a fresh bank for each backend.
 pub(crate) fn each_bank(rows: i64, test: impl Fn(&Bank)) {
-    for backend in backends() {
+    each_bank_of(Backend::ALL, rows, test);
+}
+
+/// The same for a test that has something to say of only these backends.
+pub(crate) fn each_bank_of(wanted: &[Backend], rows: i64, test: impl Fn(&Bank)) {
+    for backend in backends().into_iter().filter(|backend| wanted.contains(backend)) {
         println!("on {backend:?}");
         test(&Bank::on(TestDatabase::new(backend), rows));
     }

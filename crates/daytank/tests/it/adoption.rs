@@ -14,6 +14,11 @@ macro_rules! with_connection {
                 type $conn = diesel::MariadbConnection;
                 $body
             }
+            #[cfg(feature = "mysql")]
+            daytank_testkit::Backend::Mysql => {
+                type $conn = diesel::MysqlConnection;
+                $body
+            }
             _ => {
                 type $conn = diesel::SqliteConnection;
                 $body

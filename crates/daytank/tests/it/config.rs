@@ -92,8 +92,8 @@ fn a_properties_file_sets_up_one_set_and_warns_of_jvm_keys() {
         let url = match backend {
             Backend::Sqlite => format!("sqlite:{}", database.url().replace('\\', "\\\\")),
             Backend::Postgres => database.url().replace("postgres://", "postgresql://"),
-            Backend::Mariadb => {
-                database.execute("GRANT ALL ON *.* TO jdbc@'127.0.0.1' IDENTIFIED BY 'p&ss wörd'");
+            Backend::Mariadb | Backend::Mysql => {
+                database.execute("CREATE USER jdbc@'127.0.0.1' IDENTIFIED BY 'p&ss wörd'; GRANT ALL ON *.* TO jdbc@'127.0.0.1'");
                 database.url().replace("root@", "jdbc:replaced@")
             }
         };
@@ -148,13 +148,23 @@ fn jdbc_options_take_effect_and_tls_is_never_dropped() {
                 assert_eq!(database.integer("SELECT count(*) FROM tenant.__daytank_objects"), 1);
                 &["ssl=true", "ssl", "sslmode=require"]
             }
-            Backend::Mariadb => {
-                database.execute("GRANT ALL ON *.* TO opts@'127.0.0.1' IDENTIFIED BY 'a&b'");
-                put("sslMode=disable&user=opts&password=a%26b").unwrap();
+            Backend::Mariadb | Backend::Mysql => {
+                database.execute("CREATE USER opts@'127.0.0.1' IDENTIFIED BY 'a&b'; GRANT ALL ON *.* TO opts@'127.0.0.1'");
+                put("sslMode=disabled&user=opts&password=a%26b").unwrap();
                 assert_error(open("user=opts&password=no"), ErrorKind::Unavailable, "denied");
                 let native = Daytank::open(format!("{url}?sslMode=verify-full"));
                 assert_error(native, ErrorKind::Configuration, "`sslMode`");
-                &["sslMode=verify-full", "sslMode=verify-ca", "sslMode=trust", "useSSL=true"]
+                match backend {
+                    Backend::Mysql => {
+                        &["sslMode=VERIFY_IDENTITY", "sslMode=REQUIRED", "requireSSL=true"]
+                    }
+                    _ => &[
+                        "sslMode=verify-full",
+                        "sslMode=verify-ca",
+                        "sslMode=trust",
+                        "useSSL=true",
+                    ],
+                }
             }
         };
         for options in needs_tls {
@@ -289,7 +299,7 @@ fn the_environment_overrides_the_file() {
         if backend == Backend::Postgres {
             database.execute("CREATE ROLE \"app & co\" LOGIN SUPERUSER");
         }
-        if backend == Backend::Mariadb {
+        if backend.is_mysql_like() {
             database.execute(
                 "CREATE USER 'app & co'@'127.0.0.1'; GRANT ALL ON *.* TO 'app & co'@'127.0.0.1'",
             );

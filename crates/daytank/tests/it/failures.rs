@@ -30,12 +30,16 @@ fn an_unreachable_database_is_named_and_its_password_is_not() {
         "not a database",
     );
     assert_error(
-        Daytank::open("mysql://u:hunter2@127.0.0.1/db"),
+        Daytank::open("oracle://u:hunter2@127.0.0.1/db"),
         ErrorKind::Configuration,
         "postgres://",
     );
     assert_error(Daytank::open("dbname=x password=hunter2"), ErrorKind::Configuration, "pairs");
-    for (backend, name) in [(Backend::Postgres, "PostgreSQL"), (Backend::Mariadb, "MariaDB")] {
+    for (backend, name) in [
+        (Backend::Postgres, "PostgreSQL"),
+        (Backend::Mariadb, "MariaDB"),
+        (Backend::Mysql, "MySQL"),
+    ] {
         if !backends().contains(&backend) {
             continue;
         }
@@ -149,6 +153,13 @@ fn the_applications_own_pool_serves_reads_writes_and_watching() {
                 Pool::builder()
                     .max_size(3)
                     .build(ConnectionManager::<diesel::MariadbConnection>::new(url))
+                    .unwrap(),
+            ),
+            #[cfg(feature = "mysql")]
+            Backend::Mysql => Daytank::from_pool(
+                Pool::builder()
+                    .max_size(3)
+                    .build(ConnectionManager::<diesel::MysqlConnection>::new(url))
                     .unwrap(),
             ),
             _ => Daytank::from_pool(

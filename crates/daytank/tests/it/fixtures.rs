@@ -1,7 +1,7 @@
 //! What earlier versions stored must stay readable. `tests/fixtures` has a folder for each version of
 //! the formats, and docs/releasing.md says how to add one.
 
-mod dumps;
+pub(crate) mod dumps;
 mod objects;
 #[cfg(all(feature = "client", feature = "server"))]
 mod receipts;

@@ -69,7 +69,7 @@ fn no_load_takes_much_more_than_its_budget() {
         let (text, image) = match backend {
             Backend::Sqlite => ("TEXT", "hex(zeroblob(131072))"),
             Backend::Postgres => ("TEXT", "repeat('0', 262144)"),
-            Backend::Mariadb => ("LONGTEXT", "repeat('0', 262144)"),
+            Backend::Mariadb | Backend::Mysql => ("LONGTEXT", "repeat('0', 262144)"),
         };
         db.execute(&format!(
             "CREATE TABLE scans (id BIGINT PRIMARY KEY, shelf BIGINT NOT NULL, image {text} NOT NULL)"

@@ -1,6 +1,7 @@
 //! Daytank as its users meet it, on every database that is available.
 
 mod accounts;
+#[macro_use]
 mod adoption;
 #[cfg(feature = "tokio")]
 mod asynchronous;
@@ -16,10 +17,10 @@ mod heap_sizes;
 #[cfg(target_os = "linux")]
 mod large_rows;
 mod logging;
-#[cfg(feature = "mariadb")]
-mod mariadb;
 mod model_test;
 mod models;
+#[cfg(any(feature = "mariadb", feature = "mysql"))]
+mod mysql;
 mod objects;
 mod operations;
 mod outages;

@@ -103,7 +103,7 @@ pub(crate) fn serial(backend: Backend) -> &'static str {
     match backend {
         Backend::Sqlite => "INTEGER PRIMARY KEY",
         Backend::Postgres => "SERIAL PRIMARY KEY",
-        Backend::Mariadb => "INTEGER AUTO_INCREMENT PRIMARY KEY",
+        Backend::Mariadb | Backend::Mysql => "INTEGER AUTO_INCREMENT PRIMARY KEY",
     }
 }
 
@@ -313,9 +313,10 @@ fn uuid_keys_work_on_servers() {
     for backend in backends() {
         let db = TestDatabase::new(backend);
         let cache = Daytank::open(db.url()).unwrap();
-        if backend == Backend::Sqlite {
+        // Diesel has no `Uuid` for these two.
+        if matches!(backend, Backend::Sqlite | Backend::Mysql) {
             let error = cache.table::<Token>().build().unwrap_err();
-            assert!(error.to_string().contains("cannot use Token on SQLite"), "{error}");
+            assert!(error.to_string().contains("cannot use Token on "), "{error}");
             continue;
         }
         db.execute("CREATE TABLE tokens (id uuid PRIMARY KEY, uses int)");

@@ -15,9 +15,9 @@ mod sessions;
 mod upgrade;
 
 use daytank::{Cached, Daytank, Loading, TableCache};
-use daytank_testkit::{Backend, TestDatabase, backends};
+use daytank_testkit::Backend;
 
-use crate::accounts::{Bank, HOUR};
+use crate::accounts::{Bank, HOUR, each_bank_of};
 
 const CHANGES: &str = "__daytank_changes_v1";
 
@@ -26,10 +26,7 @@ const BOUND: std::time::Duration = HOUR.saturating_mul(2);
 
 /// Runs a test on a fresh bank for each of these backends that is available.
 fn on(wanted: &[Backend], test: impl Fn(&Bank)) {
-    for backend in backends().into_iter().filter(|backend| wanted.contains(backend)) {
-        println!("on {backend:?}");
-        test(&Bank::on(TestDatabase::new(backend), 6));
-    }
+    each_bank_of(wanted, 6, test);
 }
 
 fn on_postgres(test: impl Fn(&Bank)) {

@@ -105,10 +105,7 @@ fn stale_rows_are_served_only_on_request_and_only_so_long() {
 
 #[test]
 fn a_crash_that_empties_a_table_is_noticed() {
-    on_a_server(|shared| {
-        if shared.db.backend() != Backend::Postgres {
-            return;
-        }
+    crate::accounts::each_bank_of(&[Backend::Postgres], 0, |_| {
         let bank = Bank::on(TestDatabase::on(&PostgresServer::start(Durability::Ordinary)), 6);
         bank.db.execute("ALTER TABLE positions SET UNLOGGED");
         let cache = bank.open_by_hand();

@@ -41,6 +41,11 @@ macro_rules! each_query_cache {
                     let $queries = $cache.queries::<MariadbConnection>();
                     $body
                 }
+                #[cfg(feature = "mysql")]
+                Backend::Mysql => {
+                    let $queries = $cache.queries::<MysqlConnection>();
+                    $body
+                }
                 backend => {
                     assert_eq!(backend, Backend::Sqlite);
                     let $queries = $cache.queries::<SqliteConnection>();

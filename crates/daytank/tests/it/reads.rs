@@ -32,7 +32,7 @@ fn the_sql_source_conforms_on_dense_and_on_scattered_keys() {
         let scatter = "UPDATE positions SET id = CASE id WHEN 1 THEN -9223372036854775807 \
             WHEN 30 THEN 9223372036854775807 ELSE id * id * id * id + 100 END";
         for change in ["DELETE FROM positions WHERE id IN (7, 8)", scatter] {
-            let table = if bank.db.backend() == Backend::Mariadb { "TABLE" } else { "" };
+            let table = if bank.db.backend().is_mysql_like() { "TABLE" } else { "" };
             bank.db.execute(&format!("{change}; ANALYZE {table} positions"));
             daytank_model::check_row_source(&*source, &bank.truth(), &0).unwrap();
         }

@@ -1,8 +1,9 @@
 //! Runs a test of tables on each database, and then through a server and a client.
 
 use daytank::{Daytank, Health, Loading, Result, TableBuilder, TableCache};
+use daytank_testkit::Backend;
 
-use crate::accounts::{Bank, HOUR, Position, each_bank};
+use crate::accounts::{Bank, HOUR, Position, each_bank_of};
 
 /// A bank, and the way that its caches take to it.
 pub(crate) struct Route<'a> {
@@ -19,14 +20,20 @@ pub(crate) enum Caches {
 }
 
 pub(crate) fn each_route(rows: i64, test: impl Fn(&Route<'_>)) {
-    each_bank(rows, |bank| test(&Route { bank, server: None }));
+    each_route_to(Backend::ALL, rows, test);
+}
+
+/// The same for a test that has something to say of only these backends.
+pub(crate) fn each_route_to(wanted: &[Backend], rows: i64, test: impl Fn(&Route<'_>)) {
+    each_bank_of(wanted, rows, |bank| test(&Route { bank, server: None }));
     #[cfg(all(feature = "client", feature = "server"))]
     {
         println!("through a server");
-        use daytank_testkit::{Backend, TestDatabase, backends};
-        let has_postgres = backends().contains(&Backend::Postgres);
-        let backend = if has_postgres { Backend::Postgres } else { Backend::Sqlite };
-        let bank = &Bank::on(TestDatabase::new(backend), rows);
+        let usable = |it: &Backend| wanted.contains(it) && daytank_testkit::backends().contains(it);
+        let Some(backend) = [Backend::Postgres, Backend::Sqlite].into_iter().find(usable) else {
+            return;
+        };
+        let bank = &Bank::on(daytank_testkit::TestDatabase::new(backend), rows);
         let served = crate::remote::Served::by_hand(bank);
         test(&Route { bank, server: Some((&served.cache, served.url())) });
     }

@@ -437,8 +437,8 @@ fn json_decimals_and_skipped_fields_survive() {
         let db = TestDatabase::new(backend);
         let json = if backend == Backend::Sqlite { "TEXT" } else { "JSON" };
         // A snapshot keeps the value of a zero and not its scale, which MariaDB always gives.
-        let zero = if backend == Backend::Mariadb { 5 } else { 0 };
-        let (price, at) = if backend == Backend::Mariadb {
+        let zero = if backend.is_mysql_like() { 5 } else { 0 };
+        let (price, at) = if backend.is_mysql_like() {
             ("NUMERIC(20, 3)", "DATETIME(3)")
         } else {
             ("NUMERIC", "TIMESTAMP")

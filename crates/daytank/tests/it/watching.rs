@@ -14,10 +14,11 @@ const LOG: &str = "__daytank_changes_v1";
 
 /// Runs each script as an outside writer, and checks that a full cache follows it.
 fn follows(
+    wanted: &[Backend],
     setup: impl Fn(Backend) -> &'static str,
     scripts: impl Fn(Backend) -> Vec<&'static str>,
 ) {
-    each_route(20, |bank| {
+    crate::routes::each_route_to(wanted, 20, |bank| {
         bank.db.execute(setup(bank.db.backend()));
         bank.bank.open_by_hand();
         let cache = bank.open_by_hand();
@@ -124,15 +125,15 @@ fn cascades_truncation_and_replacement_are_seen() {
             "CREATE TABLE accounts (name TEXT PRIMARY KEY); INSERT INTO accounts SELECT DISTINCT account FROM positions; \
              ALTER TABLE positions ADD FOREIGN KEY (account) REFERENCES accounts ON DELETE CASCADE"
         }
-        Backend::Mariadb => {
+        Backend::Mariadb | Backend::Mysql => {
             "CREATE TABLE banks (id INT PRIMARY KEY); INSERT INTO banks VALUES (0), (1); \
-             CREATE TABLE accounts (name VARCHAR(9) PRIMARY KEY, bank INT REFERENCES banks (id) ON DELETE CASCADE); \
+             CREATE TABLE accounts (name VARCHAR(9) PRIMARY KEY, bank INT, FOREIGN KEY (bank) REFERENCES banks (id) ON DELETE CASCADE); \
              INSERT INTO accounts SELECT DISTINCT account, account = 'a4' FROM positions; \
              ALTER TABLE positions MODIFY account VARCHAR(9) NOT NULL, ADD UNIQUE (amount), \
              ADD FOREIGN KEY (account) REFERENCES accounts (name) ON DELETE CASCADE ON UPDATE CASCADE"
         }
     };
-    follows(setup, |backend| {
+    follows(Backend::ALL, setup, |backend| {
         let own: &[_] = match backend {
             Backend::Sqlite => &[
                 "REPLACE INTO positions VALUES (30, 'a1', 10, 'x', 7)",
@@ -148,7 +149,7 @@ fn cascades_truncation_and_replacement_are_seen() {
                  ALTER TABLE positions RENAME other TO id; COMMIT",
                 "TRUNCATE accounts CASCADE",
             ],
-            Backend::Mariadb => &[
+            Backend::Mariadb | Backend::Mysql => &[
                 "UPDATE accounts SET name = 'A3' WHERE name = 'a3'",
                 "DELETE FROM banks WHERE id = 1",
                 "REPLACE INTO accounts VALUES ('a0', 0)",
@@ -165,21 +166,14 @@ fn cascades_truncation_and_replacement_are_seen() {
 
 #[test]
 fn replacement_through_a_default_or_a_computed_column_is_seen() {
-    let setup = |backend| match backend {
-        Backend::Sqlite => {
-            "ALTER TABLE positions ADD COLUMN slot TEXT NOT NULL DEFAULT no1; UPDATE positions SET slot = 'no' || id; \
-             ALTER TABLE positions ADD COLUMN pair AS (account || amount); \
-             CREATE UNIQUE INDEX slots ON positions (slot); CREATE UNIQUE INDEX pairs ON positions (pair)"
-        }
-        _ => "SELECT 1",
-    };
-    follows(setup, |backend| match backend {
-        Backend::Sqlite => vec![
-            "REPLACE INTO positions VALUES (30, 'z', 0, NULL, 1, NULL)",
-            "UPDATE OR REPLACE positions SET amount = 20 WHERE id = 7",
-        ],
-        _ => vec![],
-    });
+    let setup = "ALTER TABLE positions ADD COLUMN slot TEXT NOT NULL DEFAULT no1; UPDATE positions SET slot = 'no' || id; \
+        ALTER TABLE positions ADD COLUMN pair AS (account || amount); \
+        CREATE UNIQUE INDEX slots ON positions (slot); CREATE UNIQUE INDEX pairs ON positions (pair)";
+    let scripts = vec![
+        "REPLACE INTO positions VALUES (30, 'z', 0, NULL, 1, NULL)",
+        "UPDATE OR REPLACE positions SET amount = 20 WHERE id = 7",
+    ];
+    follows(&[Backend::Sqlite], |_| setup, |_| scripts.clone());
 }
 
 #[test]
@@ -198,27 +192,25 @@ fn installing_again_does_not_wait_for_writers() {
 #[test]
 fn partitions_are_followed() {
     let setup = |backend| match backend {
-        Backend::Sqlite => "SELECT 1",
         Backend::Postgres => {
             "ALTER TABLE positions RENAME TO old; CREATE TABLE positions (LIKE old INCLUDING ALL) PARTITION BY RANGE (id); \
              CREATE TABLE low PARTITION OF positions FOR VALUES FROM (0) TO (10); \
              CREATE TABLE high PARTITION OF positions DEFAULT; INSERT INTO positions SELECT * FROM old"
         }
-        Backend::Mariadb => {
+        _ => {
             "CREATE TABLE spare LIKE positions; ALTER TABLE positions PARTITION BY RANGE (id) \
              (PARTITION low VALUES LESS THAN (10), PARTITION middle VALUES LESS THAN (15), \
              PARTITION high VALUES LESS THAN MAXVALUE)"
         }
     };
-    follows(setup, |backend| match backend {
-        Backend::Sqlite => vec![],
+    follows(crate::accounts::SERVERS, setup, |backend| match backend {
         Backend::Postgres => vec![
             "UPDATE low SET amount = 0",
             "UPDATE positions SET id = 50 WHERE id = 1",
             "TRUNCATE low",
             "ALTER TABLE positions DETACH PARTITION high",
         ],
-        Backend::Mariadb => vec![
+        _ => vec![
             "UPDATE positions SET id = 50 WHERE id = 1",
             "ALTER TABLE positions TRUNCATE PARTITION low",
             "ALTER TABLE positions EXCHANGE PARTITION middle WITH TABLE spare",
@@ -275,7 +267,7 @@ fn the_triggers_never_fail_a_write() {
         bank.open_by_hand();
         bank.db.execute("ALTER TABLE positions DROP COLUMN spare; ALTER TABLE positions RENAME COLUMN id TO other");
         bank.db.execute("UPDATE positions SET amount = 1");
-        if bank.db.backend() == Backend::Mariadb {
+        if bank.db.backend().is_mysql_like() {
             bank.db.execute(&format!("DROP TABLE {LOG}; UPDATE positions SET amount = other - 1"));
         }
         if bank.db.backend() == Backend::Postgres {
@@ -329,7 +321,7 @@ fn a_log_that_was_cut_by_hand_makes_its_readers_reload() {
         let first = match bank.db.backend() {
             Backend::Sqlite => "k0 = 1",
             Backend::Postgres => "key = '{1}'",
-            Backend::Mariadb => "row_key LIKE '31,%'",
+            Backend::Mariadb | Backend::Mysql => "row_key LIKE '31,%'",
         };
         let empty = if bank.is_sqlite() { "DELETE FROM" } else { "TRUNCATE" };
         for cut in [format!("DELETE FROM {LOG} WHERE {first}"), format!("{empty} {LOG}")] {

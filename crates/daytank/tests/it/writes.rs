@@ -55,8 +55,12 @@ pub(crate) fn own_sql(
         (Backend::Postgres, false) => tx.untracked_connection::<PgConnection>().unwrap(),
         #[cfg(feature = "mariadb")]
         (Backend::Mariadb, true) => tx.connection::<MariadbConnection>().unwrap(),
+        #[cfg(feature = "mysql")]
+        (Backend::Mysql, true) => tx.connection::<MysqlConnection>().unwrap(),
         #[cfg(feature = "mariadb")]
         (Backend::Mariadb, false) => tx.untracked_connection::<MariadbConnection>().unwrap(),
+        #[cfg(feature = "mysql")]
+        (Backend::Mysql, false) => tx.untracked_connection::<MysqlConnection>().unwrap(),
         (_, true) => tx.connection::<SqliteConnection>().unwrap(),
         (_, false) => tx.untracked_connection::<SqliteConnection>().unwrap(),
     };
@@ -240,7 +244,7 @@ fn four_processes_of_four_threads_lose_no_update() {
         let cache = bank.open();
         cache.install_triggers::<Position>().unwrap();
         let table = cache.table::<Position>().watch().build().unwrap();
-        let each: i64 = if bank.db.backend() == Backend::Mariadb { 50 } else { 1000 };
+        let each: i64 = if bank.db.backend().is_mysql_like() { 50 } else { 1000 };
         let mut children = [(); 4].map(|()| ChildProcess::spawn(&each.to_string(), bank.db.url()));
         children.iter_mut().for_each(|child| drop(child.hear()));
         children.iter_mut().for_each(|child| child.say("go"));
@@ -332,15 +336,11 @@ fn the_users_own_statements_are_seen_after_the_commit() {
 
 #[test]
 fn a_swallowed_failure_is_never_reported_as_a_commit() {
-    each_bank(2, |bank| {
+    // On MySQL and MariaDB only a deadlock ends the transaction, which has a test of its own.
+    crate::accounts::each_bank_of(&[Backend::Sqlite, Backend::Postgres], 2, |bank| {
         let cache = bank.open();
         let table = cache.table::<Position>().loading(Loading::Full).build().unwrap();
-        let clash = match bank.db.backend() {
-            Backend::Sqlite => "INSERT OR ROLLBACK",
-            Backend::Postgres => "INSERT",
-            // There only a deadlock ends the transaction, which has a test of its own.
-            Backend::Mariadb => return,
-        };
+        let clash = if bank.is_sqlite() { "INSERT OR ROLLBACK" } else { "INSERT" };
         let outcome = cache.transaction(|tx| {
             own_sql(bank, tx, false, "DELETE FROM positions WHERE id = 2").unwrap();
             own_sql(bank, tx, false, &format!("{clash} INTO positions SELECT * FROM positions"))

@@ -43,7 +43,7 @@ impl ManageConnection for Careless {
 fn a_multi_connection_or_a_manager_of_ones_own_will_do() {
     each_bank(6, |bank| {
         let mut caches = Vec::new();
-        if bank.db.backend() != daytank_testkit::Backend::Mariadb {
+        if !bank.db.backend().is_mysql_like() {
             let manager = ConnectionManager::<AnyConnection>::new(bank.db.url());
             let pool = Pool::builder().max_size(2).build(manager).unwrap();
             caches.push(Daytank::from_any_pool(pool, |conn| match conn {

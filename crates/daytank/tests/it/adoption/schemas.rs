@@ -60,7 +60,7 @@ fn any_collation_gives_the_same_answer_as_sql() {
                  (provider = icu, locale = 'und-u-ks-level2', deterministic = false);",
                 &["char(8)", "padded", "text COLLATE blind"],
             ),
-            Backend::Mariadb => {
+            Backend::Mariadb | Backend::Mysql => {
                 ("", &["VARCHAR(9) COLLATE utf8mb4_general_ci", "CHAR(8) COLLATE latin1_bin"])
             }
         };

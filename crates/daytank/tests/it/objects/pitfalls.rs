@@ -38,7 +38,7 @@ fn refuse_inserts(database: &TestDatabase) -> &'static str {
             "ALTER TABLE __daytank_objects ADD CONSTRAINT refuse CHECK (false) NOT VALID",
             "ALTER TABLE __daytank_objects DROP CONSTRAINT refuse",
         ),
-        Backend::Mariadb => (
+        Backend::Mariadb | Backend::Mysql => (
             "CREATE TRIGGER refuse BEFORE INSERT ON __daytank_objects FOR EACH ROW SIGNAL SQLSTATE '45000'",
             "DROP TRIGGER refuse",
         ),

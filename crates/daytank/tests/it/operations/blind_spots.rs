@@ -31,6 +31,8 @@ pub(crate) fn asker(bank: &Bank, cache: &Daytank, has_time_to_live: bool) -> Ask
         Backend::Postgres => through!(PgConnection),
         #[cfg(feature = "mariadb")]
         Backend::Mariadb => through!(MariadbConnection),
+        #[cfg(feature = "mysql")]
+        Backend::Mysql => through!(MysqlConnection),
         _ => through!(SqliteConnection),
     }
 }
@@ -59,7 +61,7 @@ fn a_row_that_expires_leaves_a_query_within_the_bound() {
         let now = match bank.db.backend() {
             Backend::Sqlite => "CAST(unixepoch('subsec') * 1000 AS INTEGER)",
             Backend::Postgres => "(extract(epoch FROM now()) * 1000)::int8",
-            Backend::Mariadb => "CAST(unix_timestamp(now(3)) * 1000 AS SIGNED)",
+            Backend::Mariadb | Backend::Mysql => "CAST(unix_timestamp(now(3)) * 1000 AS SIGNED)",
         };
         let live = format!("SELECT count(*) AS n FROM positions WHERE amount > {now}");
         eventually(|| {
@@ -112,7 +114,7 @@ fn health_names_what_moves_and_nothing_else() {
                     "(SELECT last_value FROM counter)",
                 ],
             ),
-            Backend::Mariadb => (
+            Backend::Mariadb | Backend::Mysql => (
                 &["length(concat(lower(account), '@'))", "unix_timestamp(from_unixtime(amount))"],
                 &[
                     "length(CURRENT_DATE)",
@@ -131,7 +133,7 @@ fn health_names_what_moves_and_nothing_else() {
                  CREATE OPERATOR ### (FUNCTION = plus, LEFTARG = int, RIGHTARG = int); CREATE SEQUENCE counter; \
                  CREATE FUNCTION twice(positions) RETURNS int8 LANGUAGE sql AS 'SELECT $1.amount * 2'"
             }
-            Backend::Mariadb => "CREATE FUNCTION twice(n INT) RETURNS INT RETURN n * 2",
+            Backend::Mariadb | Backend::Mysql => "CREATE FUNCTION twice(n INT) RETURNS INT NO SQL RETURN n * 2",
         });
         let cache = bank.open_by_hand();
         let cases =

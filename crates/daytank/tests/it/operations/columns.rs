@@ -38,7 +38,7 @@ fn an_update_assigns_only_the_columns_that_it_changed() {
                  CREATE TRIGGER touch AFTER UPDATE OF amount ON positions EXECUTE FUNCTION touch()"
             }
             // MariaDB has no trigger for the assignment of a column.
-            Backend::Mariadb => "CREATE TRIGGER touch AFTER UPDATE ON positions FOR EACH ROW \
+            Backend::Mariadb | Backend::Mysql => "CREATE TRIGGER touch AFTER UPDATE ON positions FOR EACH ROW \
                  INSERT INTO touched SELECT 1 FROM DUAL WHERE OLD.amount <> NEW.amount",
         });
         let table = bank.table(Loading::Full);
@@ -66,7 +66,9 @@ fn create_labels(bank: &crate::accounts::Bank) {
     let (id, name, quoted) = match bank.db.backend() {
         Backend::Sqlite => ("INTEGER", "TEXT COLLATE NOCASE", "\"double\""),
         Backend::Postgres => ("BIGINT GENERATED ALWAYS AS IDENTITY", "TEXT", "\"double\""),
-        Backend::Mariadb => ("BIGINT", "VARCHAR(9) COLLATE utf8mb4_general_ci", "`double`"),
+        Backend::Mariadb | Backend::Mysql => {
+            ("BIGINT", "VARCHAR(9) COLLATE utf8mb4_general_ci", "`double`")
+        }
     };
     bank.db.execute(&format!(
         "CREATE TABLE labels (id {id} PRIMARY KEY, name {name}, size BIGINT, \
@@ -136,7 +138,7 @@ struct Other {
 
 #[test]
 fn removals_from_two_tables_in_opposite_order_both_commit() {
-    on(&[Backend::Postgres, Backend::Mariadb], |bank| {
+    on(&[Backend::Postgres, Backend::Mariadb, Backend::Mysql], |bank| {
         bank.db.execute(&format!(
             "{} INSERT INTO others SELECT * FROM positions; UPDATE others SET version = id; UPDATE positions SET version = id",
             CREATE.replace("positions", "others")

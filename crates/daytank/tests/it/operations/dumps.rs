@@ -5,9 +5,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use daytank::Loading;
-use daytank_testkit::{
-    Backend, Durability, PostgresServer, TestDatabase, eventually, postgres_program,
-};
+use daytank_testkit::{Backend, Durability, PostgresServer, TestDatabase, eventually};
 
 use super::{CHANGES, on, on_postgres, rows_reloaded};
 use crate::accounts::{Bank, HOUR, Position, watched};
@@ -26,14 +24,12 @@ fn run(command: &mut Command, input: &[u8]) -> Vec<u8> {
 }
 
 fn copy(from: &TestDatabase, options: &str, to: &TestDatabase) {
-    let [mut dump, mut restore] = match from.backend() {
-        Backend::Postgres => ["pg_dump", "psql"].map(|name| Command::new(postgres_program(name))),
-        _ => ["mariadb-dump", "mariadb"].map(Command::new),
-    };
+    let [mut dump, mut restore] = crate::fixtures::dumps::dump_programs(from.backend())
+        .map(|name| Command::new(from.backend().program(name)));
     for (command, database) in [(&mut dump, from), (&mut restore, to)] {
         let parts: Vec<_> = database.url().split([':', '/', '@']).collect();
         match parts[..] {
-            ["mariadb", _, _, user, host, port, name] => command.args([
+            ["mariadb" | "mysql", _, _, user, host, port, name] => command.args([
                 "--no-defaults",
                 "--protocol=tcp",
                 "-u",
@@ -81,7 +77,7 @@ fn assert_watchable(source: &Bank, target: &Bank, needs_installing: bool) {
 
 #[test]
 fn whole_dumps_and_dumps_of_the_data_restore() {
-    on(&[Backend::Postgres, Backend::Mariadb], |bank| {
+    on(&[Backend::Postgres, Backend::Mariadb, Backend::Mysql], |bank| {
         use_a_while(bank);
         let backend = bank.db.backend();
         let whole = Bank { db: TestDatabase::new(backend), clock: bank.clock.clone() };

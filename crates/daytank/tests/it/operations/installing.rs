@@ -29,9 +29,9 @@ fn sabotage(bank: &Bank) -> Vec<String> {
             "DROP TABLE __daytank_log_v1",
             "ALTER TABLE positions RENAME TO old; CREATE TABLE positions AS SELECT * FROM old",
         ],
-        Backend::Mariadb => &[
+        Backend::Mariadb | Backend::Mysql => &[
             "CREATE TRIGGER mute BEFORE INSERT ON LOG FOR EACH ROW SET NEW.watch = ''",
-            "CREATE OR REPLACE TRIGGER UPDATER AFTER UPDATE ON positions FOR EACH ROW DO 1",
+            "DROP TRIGGER UPDATER; CREATE TRIGGER UPDATER AFTER UPDATE ON positions FOR EACH ROW DO 1",
             "ALTER TABLE LOG ENGINE = MyISAM",
             "DROP TABLE __daytank_log_v1",
             "RENAME TABLE positions TO old; CREATE TABLE positions AS SELECT * FROM old",
@@ -40,7 +40,7 @@ fn sabotage(bank: &Bank) -> Vec<String> {
     let updater = bank.db.text(match bank.db.backend() {
         Backend::Sqlite => "SELECT name FROM sqlite_master WHERE name GLOB '*[0-9a-f]_update' AND type = 'trigger'",
         Backend::Postgres => "SELECT tgname FROM pg_trigger WHERE tgname LIKE '%\\_update'",
-        Backend::Mariadb => "SELECT trigger_name FROM information_schema.triggers WHERE trigger_schema = database() \
+        Backend::Mariadb | Backend::Mysql => "SELECT trigger_name FROM information_schema.triggers WHERE trigger_schema = database() \
              AND event_manipulation = 'UPDATE'",
     });
     scripts
@@ -106,7 +106,7 @@ fn installing_needs_no_rights_when_all_is_well() {
             bank.builder().url(format!("file:{}?mode=ro", bank.db.url())).open().unwrap();
         read_only.install_triggers::<Position>().unwrap();
     });
-    on(&[Backend::Mariadb], |bank| {
+    on(&[Backend::Mariadb, Backend::Mysql], |bank| {
         bank.open_by_hand();
         let name = bank.db.text("SELECT database()");
         let grant =
@@ -214,8 +214,7 @@ fn the_advice_for_a_table_without_a_model_can_be_followed() {
             .execute("CREATE TABLE \"Odd.name\" (n BIGINT); INSERT INTO \"Odd.name\" VALUES (1)");
         let cache = bank.open_by_hand();
         let ask = super::blind_spots::asker(bank, &cache, false);
-        let name =
-            if bank.db.backend() == Backend::Mariadb { "`Odd.name`" } else { "\"Odd.name\"" };
+        let name = if bank.db.backend().is_mysql_like() { "`Odd.name`" } else { "\"Odd.name\"" };
         let advice = ask(&format!("SELECT n FROM {name}")).unwrap_err().to_string();
         let quoted =
             advice.split_once("install_triggers_on(").unwrap().1.split_once("), or").unwrap().0;
@@ -232,7 +231,7 @@ fn uninstalling_leaves_the_database_as_it_was() {
                 Backend::Sqlite => "SELECT name FROM sqlite_master ORDER BY 1",
                 Backend::Postgres => "SELECT relname FROM pg_class WHERE oid >= 16384 UNION SELECT proname FROM pg_proc \
                      WHERE oid >= 16384 UNION SELECT tgname FROM pg_trigger ORDER BY 1",
-                Backend::Mariadb => "SELECT table_name FROM information_schema.tables WHERE table_schema = database() \
+                Backend::Mariadb | Backend::Mysql => "SELECT table_name FROM information_schema.tables WHERE table_schema = database() \
                      UNION SELECT trigger_name FROM information_schema.triggers WHERE trigger_schema = database()",
             })
         };

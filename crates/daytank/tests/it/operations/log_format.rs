@@ -12,7 +12,7 @@ fn accounts_logged(bank: &Bank, script: &str) -> Vec<String> {
     let mut accounts = bank.db.texts(&match bank.db.backend() {
         Backend::Sqlite => format!("SELECT CAST(unhex(substr(k0, 1, instr(k0, ',') - 1)) AS TEXT) FROM {CHANGES} WHERE watch LIKE '%values'"),
         Backend::Postgres => format!("SELECT unnest(indexed[1 : cardinality(indexed) / 2]) FROM {CHANGES}"),
-        Backend::Mariadb => format!(
+        Backend::Mariadb | Backend::Mysql => format!(
             "SELECT unhex(substring_index(substring_index(row_key, ',=,', -1), ',', 1)) FROM {CHANGES} WHERE row_key IS NOT NULL"
         ),
     });

@@ -153,7 +153,7 @@ fn rows_are_not_served_once_the_right_to_read_them_is_gone() {
 
 #[test]
 fn no_call_fails_when_a_column_is_widened() {
-    on(&[Backend::Postgres, Backend::Mariadb], |bank| {
+    on(&[Backend::Postgres, Backend::Mariadb, Backend::Mysql], |bank| {
         let cache = bank.open_by_hand();
         let (table, ask) = (
             cache.table::<Position>().loading(Loading::Off).build().unwrap(),

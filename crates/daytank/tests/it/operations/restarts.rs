@@ -10,7 +10,10 @@ use crate::accounts::{Bank, HOUR, watched};
 fn a_table_reloads_only_if_commits_may_have_been_taken_back() {
     for backend in backends().into_iter().filter(|&backend| backend != Backend::Sqlite) {
         println!("on {backend:?}");
-        let server = DatabaseServer::start(backend, Durability::Off);
+        // Without GTIDs, MySQL cannot tell whether it was a replica between two runs.
+        let gtids = "--gtid-mode=ON --enforce-gtid-consistency";
+        let options = if backend == Backend::Mysql { gtids } else { "" };
+        let server = DatabaseServer::start_with(backend, Durability::Off, options);
         let bank = Bank::on(TestDatabase::on(&server), 6);
         let cache = bank.open_by_hand();
         cache.set_log_retention(7 * HOUR).unwrap();

@@ -118,25 +118,28 @@ fn a_policy_goes_by_the_setting_that_the_pool_began_with() {
     });
 }
 
-#[cfg(feature = "mariadb")]
 #[test]
-fn state_left_on_a_mariadb_connection_changes_nothing() {
-    on(&[Backend::Mariadb], |bank| {
-        let other = daytank_testkit::TestDatabase::new(Backend::Mariadb);
+fn state_left_on_a_mysql_connection_changes_nothing() {
+    on(&[Backend::Mariadb, Backend::Mysql], |bank| {
+        let other = daytank_testkit::TestDatabase::new(bank.db.backend());
         other.execute(&format!("{CREATE} CREATE TABLE only_here (n INT)"));
         let is = |condition: &str| format!("SET @overflow = exp(IF({condition}, 9999, 0))");
-        withstands::<MariadbConnection>(
-            bank,
-            &[
-                (
-                    &format!("USE {}", other.text("SELECT database()")),
-                    "CREATE TABLE only_here (n INT)",
-                ),
-                ("SET sql_select_limit = 1", &is("@@sql_select_limit = 1")),
-                ("SET NAMES latin1", &is("@@character_set_results = 'latin1'")),
-                ("SET autocommit = 0", &is("NOT @@autocommit")),
-                ("BEGIN; DELETE FROM positions", "SELECT 1"),
-            ],
+        with_connection!(
+            bank.db.backend(),
+            Conn,
+            withstands::<Conn>(
+                bank,
+                &[
+                    (
+                        &format!("USE {}", other.text("SELECT database()")),
+                        "CREATE TABLE only_here (n INT)",
+                    ),
+                    ("SET sql_select_limit = 1", &is("@@sql_select_limit = 1")),
+                    ("SET NAMES latin1", &is("@@character_set_results = 'latin1'")),
+                    ("SET autocommit = 0", &is("NOT @@autocommit")),
+                    ("BEGIN; DELETE FROM positions", "SELECT 1"),
+                ],
+            )
         );
     });
 }
@@ -198,7 +201,7 @@ fn one_write_at_most_fails_after_the_database_becomes_writable() {
 
 #[test]
 fn a_setting_made_in_a_transaction_does_not_outlast_it() {
-    on(&[Backend::Postgres, Backend::Mariadb], |bank| {
+    on(&[Backend::Postgres, Backend::Mariadb, Backend::Mysql], |bank| {
         let cache = bank.builder().pool_size(1).poll_interval(HOUR).open().unwrap();
         let script = match bank.db.backend() {
             Backend::Postgres => format!("CREATE SCHEMA other; SET search_path = other; {CREATE}"),

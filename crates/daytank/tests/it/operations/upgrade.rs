@@ -7,7 +7,7 @@ use daytank::Loading;
 use daytank_testkit::{Backend, required};
 
 use super::{BOUND, CHANGES, rows_reloaded};
-use crate::accounts::{Bank, HOUR, Position, each_bank, position};
+use crate::accounts::{Bank, HOUR, Position, each_bank_of, position};
 
 /// `tests/released/peer.rs`, running.
 struct Released(Child);
@@ -47,7 +47,7 @@ fn old_and_new_processes_follow_each_other_through_an_upgrade() {
     let program = std::env::var_os("DAYTANK_RELEASED_PEER");
     let Some(program) = required(program, "DAYTANK_RELEASED_PEER is not set") else { return };
     for by_migration in [false, true] {
-        each_bank(6, |bank| {
+        each_bank_of(&[Backend::Sqlite, Backend::Postgres, Backend::Mariadb], 6, |bank| {
             let folder = tempfile::tempdir().unwrap();
             let snapshots = folder.path().join("snapshots.db");
             Released::start(&program, bank, &snapshots).order(bank, "read");
@@ -87,7 +87,7 @@ fn old_and_new_processes_follow_each_other_through_an_upgrade() {
             let has_values = match bank.db.backend() {
                 Backend::Sqlite => "watch LIKE '%values'",
                 Backend::Postgres => "indexed IS NOT NULL",
-                Backend::Mariadb => "row_key LIKE '%=%'",
+                Backend::Mariadb | Backend::Mysql => "row_key LIKE '%=%'",
             };
             assert!(
                 bank.db.integer(&format!("SELECT count(*) FROM {CHANGES} WHERE {has_values}")) > 0

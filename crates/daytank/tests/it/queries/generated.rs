@@ -37,7 +37,7 @@ pub(super) fn schema(backend: Backend) -> String {
             "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false);".into(),
             "loose",
         ),
-        Backend::Mariadb => (String::new(), "utf8mb4_general_ci"),
+        Backend::Mariadb | Backend::Mysql => (String::new(), "utf8mb4_general_ci"),
     };
     for (table, key) in TABLES.into_iter().zip(["PRIMARY KEY", "PRIMARY KEY", "NOT NULL"]) {
         script += &format!(
@@ -87,7 +87,7 @@ impl Generator {
         };
         match (self.rng.u8(..10), self.backend) {
             (0, _) => format!("DELETE FROM {table} WHERE {rows}"),
-            (1, Backend::Sqlite | Backend::Mariadb) => {
+            (1, Backend::Sqlite | Backend::Mariadb | Backend::Mysql) => {
                 self.insert(table).replace("INSERT", "REPLACE")
             }
             (1..4, _) => self.insert(table),
@@ -105,7 +105,7 @@ impl Generator {
 
     fn select(&mut self) -> String {
         let (from, aliases) = self.from();
-        let text = if self.backend == Backend::Mariadb { "CHAR" } else { "TEXT" };
+        let text = if self.backend.is_mysql_like() { "CHAR" } else { "TEXT" };
         let mut cells =
             Vec::from_iter(aliases.iter().map(|it| format!("{it}.id, ',', {it}.x, ',', {it}.u")));
         let mut end = String::new();
@@ -130,7 +130,7 @@ impl Generator {
         let mut aliases = vec![first];
         for _ in 0..self.pick(&[0, 0, 1, 1, 1, 2]) {
             let kinds = ["JOIN", "JOIN", "LEFT JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"];
-            let kind = self.pick(&kinds[..5 + usize::from(self.backend != Backend::Mariadb)]);
+            let kind = self.pick(&kinds[..5 + usize::from(!self.backend.is_mysql_like())]);
             let (mut source, alias) = self.source();
             let left = aliases[self.rng.usize(..aliases.len())].clone();
             let mut on = self.equality(&left, &alias);
@@ -192,7 +192,7 @@ impl Generator {
         let alias = &aliases[self.rng.usize(..aliases.len())];
         let name = self.pick(&["id", "x", "x", "x", "t", "t", "c", "u"]);
         let column = format!("{alias}.{name}");
-        let is_mariadb = self.backend == Backend::Mariadb;
+        let is_mysql_like = self.backend.is_mysql_like();
         match self.rng.u8(if depth == 0 { 9 } else { 0 }..24) {
             kind @ 0..6 => {
                 let [left, right] = [(); 2].map(|()| self.condition(aliases, depth - 1));
@@ -219,10 +219,12 @@ impl Generator {
             ),
             13 => format!("{column} {} {}", self.pick(&["<>", "<"]), self.value(name)),
             14 => {
-                let operator = if is_mariadb { "<=>" } else { "IS NOT DISTINCT FROM" };
+                let operator = if is_mysql_like { "<=>" } else { "IS NOT DISTINCT FROM" };
                 format!("({column} {operator} {})", self.value(name))
             }
-            15 => format!("CAST({alias}.x AS {}) = '1'", if is_mariadb { "CHAR" } else { "TEXT" }),
+            15 => {
+                format!("CAST({alias}.x AS {}) = '1'", if is_mysql_like { "CHAR" } else { "TEXT" })
+            }
             16 if self.backend == Backend::Postgres => {
                 let list = Bind::Integers(vec![self.rng.i64(0..5), self.rng.i64(0..5)]);
                 format!("{alias}.x = ANY({})", self.bind(list))

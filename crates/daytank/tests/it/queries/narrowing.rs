@@ -79,7 +79,7 @@ fn diesels_queries_are_narrowed_where_that_can_be_proved() {
         assert!(unused.ends_with("positions(account)"), "{unused}");
         let long = format!("positions WHERE id = 0{}", " OR id = 1".repeat(900));
         assert_eq!(summary(raw(&long)), "positions(id)");
-        if bank.db.backend() == Backend::Mariadb {
+        if bank.db.backend().is_mysql_like() {
             for loose in ["|| amount = 1", "XOR amount = 1"] {
                 assert_eq!(
                     summary(raw(&format!("positions WHERE id = 1 AND amount = 0 {loose}"))),

@@ -65,7 +65,7 @@ fn a_log_that_forgets_old_values_is_caught() {
                     "UPDATE {LOG} SET indexed = ARRAY(SELECT indexed[at + at % 2] FROM \
                      generate_subscripts(indexed, 1) AS at) WHERE cardinality(key) = 1 AND cardinality(indexed) = 6"
                 ),
-                Backend::Mariadb => format!(
+                Backend::Mariadb | Backend::Mysql => format!(
                     "UPDATE {LOG} AS earlier JOIN {LOG} AS later ON earlier.id > {newest} AND later.id > earlier.id \
                      AND substring_index(earlier.row_key, ',=', 1) = substring_index(later.row_key, ',=', 1) \
                      SET later.row_key = earlier.row_key"
@@ -147,6 +147,8 @@ fn asker(bank: &Bank, cache: &Daytank) -> Ask {
         }),
         #[cfg(feature = "mariadb")]
         Backend::Mariadb => through!(MariadbConnection, |sql, _| sql),
+        #[cfg(feature = "mysql")]
+        Backend::Mysql => through!(MysqlConnection, |sql, _| sql),
         _ => through!(SqliteConnection, |sql, _| sql),
     }
 }

@@ -11,7 +11,7 @@ use crate::accounts::{Bank, Position, positions};
 use crate::failures::assert_error;
 
 /// Runs a test on each server, with `$queries` as a builder for a cache behind `$proxy`.
-#[cfg(any(feature = "postgres", feature = "mariadb"))]
+#[cfg(any(feature = "postgres", feature = "mariadb", feature = "mysql"))]
 macro_rules! behind_a_proxy {
     (|$bank:ident, $proxy:ident, $cache:ident, $queries:ident| $body:block) => {
         for backend in daytank_testkit::backends().into_iter().filter(|&it| it != Backend::Sqlite) {
@@ -30,12 +30,17 @@ macro_rules! behind_a_proxy {
                 let $queries = $cache.queries::<MariadbConnection>();
                 $body
             }
+            #[cfg(feature = "mysql")]
+            if backend == Backend::Mysql {
+                let $queries = $cache.queries::<MysqlConnection>();
+                $body
+            }
         }
     };
 }
 
 #[test]
-#[cfg(any(feature = "postgres", feature = "mariadb"))]
+#[cfg(any(feature = "postgres", feature = "mariadb", feature = "mysql"))]
 fn a_known_statement_runs_alone_and_is_given_up_on_in_silence() {
     behind_a_proxy!(|bank, proxy, cache, queries| {
         let queries = queries.max_staleness(2 * crate::accounts::HOUR).build().unwrap();
@@ -50,7 +55,7 @@ fn a_known_statement_runs_alone_and_is_given_up_on_in_silence() {
 }
 
 #[test]
-#[cfg(any(feature = "postgres", feature = "mariadb"))]
+#[cfg(any(feature = "postgres", feature = "mariadb", feature = "mysql"))]
 fn results_are_served_stale_for_as_long_as_allowed() {
     behind_a_proxy!(|bank, proxy, cache, queries| {
         let queries = queries

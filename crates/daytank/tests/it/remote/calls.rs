@@ -32,7 +32,7 @@ struct Narrow {
 }
 
 fn with_memos(bank: &Bank) -> (Served, Client, TableCache<Position>, TableCache<Memo>) {
-    let text = if bank.db.backend().name() == "mariadb" { "VARCHAR(20)" } else { "TEXT" };
+    let text = if bank.db.backend().is_mysql_like() { "VARCHAR(20)" } else { "TEXT" };
     bank.db.execute(&format!("CREATE TABLE memos (topic {text} NOT NULL, number INTEGER NOT NULL, edits BIGINT NOT NULL, PRIMARY KEY (topic, number))"));
     let cache = bank.open_by_hand();
     cache.install_triggers::<Memo>().unwrap();

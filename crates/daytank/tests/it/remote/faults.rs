@@ -208,10 +208,7 @@ fn a_server_that_is_behind_never_takes_a_client_back_in_time() {
 
 #[test]
 fn a_client_leaves_a_server_that_has_lost_its_database() {
-    each_bank(3, |bank| {
-        if bank.is_sqlite() {
-            return;
-        }
+    crate::accounts::each_bank_of(crate::accounts::SERVERS, 3, |bank| {
         let healthy = Served::by_hand(bank);
         let (to_database, url) = bank.db.proxy();
         let cache =

@@ -90,8 +90,7 @@ pub(crate) fn serve(
     bank: &Bank,
     settings: fn(ServerBuilder) -> ServerBuilder,
 ) -> (Daytank, RunningServer) {
-    let binary =
-        if bank.db.backend() == Backend::Mariadb { "COLLATE utf8mb4_nopad_bin" } else { "" };
+    let binary = bank.db.backend().exact_collation();
     bank.db.execute(&format!(
         "CREATE TABLE members (login VARCHAR(40) {binary} PRIMARY KEY, full_name TEXT NOT NULL, note TEXT,
              salt TEXT NOT NULL, password TEXT NOT NULL, hint TEXT, joined BIGINT NOT NULL,

@@ -47,7 +47,7 @@ fn a_client_gets_the_rows_and_the_errors_that_its_server_does() {
         let (bytes, json) = match bank.db.backend() {
             Backend::Sqlite => ("BLOB", "TEXT"),
             Backend::Postgres => ("BYTEA", "JSON"),
-            Backend::Mariadb => ("VARBINARY(16)", "JSON"),
+            Backend::Mariadb | Backend::Mysql => ("VARBINARY(16)", "JSON"),
         };
         bank.db.execute(&format!(
             "CREATE TABLE orders (id {}, token {bytes} NOT NULL, price NUMERIC(9, 2) DEFAULT -1.25, \

@@ -5,13 +5,13 @@ use daytank::{Cached, Daytank, ErrorKind, Loading};
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
 
-use super::on_mariadb;
+use super::on_both;
 use crate::accounts::{HOUR, Position, watched};
 use crate::failures::assert_error;
 
 #[test]
 fn a_refusal_gives_the_statement_that_fixes_it() {
-    on_mariadb(6, |bank| {
+    on_both(6, |bank| {
         let build = || bank.open().table::<Position>().build();
         bank.db.execute("ALTER TABLE positions ENGINE = MyISAM");
         let error = build().unwrap_err().to_string();
@@ -22,7 +22,7 @@ fn a_refusal_gives_the_statement_that_fixes_it() {
 
 #[test]
 fn a_swapped_table_and_a_new_cascade_are_noticed() {
-    on_mariadb(6, |bank| {
+    on_both(6, |bank| {
         let cache = bank.open_by_hand();
         let table = watched(&cache, Loading::Full);
         for (migration, write) in [
@@ -56,7 +56,7 @@ fn a_swapped_table_and_a_new_cascade_are_noticed() {
 
 #[test]
 fn a_watcher_is_told_which_privilege_it_lacks_and_a_writer_needs_none() {
-    on_mariadb(6, |bank| {
+    on_both(6, |bank| {
         bank.open_by_hand();
         let name = bank.db.text("SELECT database()");
         let (user, url) = (format!("{name}@'127.0.0.1'"), bank.db.url().replace("root", &name));
@@ -84,7 +84,7 @@ fn a_watcher_is_told_which_privilege_it_lacks_and_a_writer_needs_none() {
 
 #[test]
 fn version_floors_that_a_user_may_not_read_are_not_taken_for_missing() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         let removed = bank.open().table::<Position>().build().unwrap();
         let row = removed.get(&1).unwrap().unwrap();
         removed.remove(&1).unwrap();
@@ -115,12 +115,13 @@ fn logged_keys_of_each_kind_read_back_whatever_the_writers_settings() {
         serial: u64,
         seen: i32,
     }
-    on_mariadb(0, |bank| {
-        bank.db.execute(
-            "CREATE TABLE events (at TIMESTAMP(6) DEFAULT 0, price DECIMAL(9, 2), tag VARBINARY(9), \
+    on_both(0, |bank| {
+        bank.db.execute(&format!(
+            "CREATE TABLE events (at TIMESTAMP(6) DEFAULT now(6), price DECIMAL(9, 2), tag VARBINARY(9), \
              serial BIGINT UNSIGNED, seen INT, PRIMARY KEY (at, price, tag, serial)); \
-             INSERT INTO events SELECT '2026-03-04 05:06:07.123456', -1.5, x'ff2c00', ~seq, 0 FROM seq_1_to_5",
-        );
+             INSERT INTO events SELECT '2026-03-04 05:06:07.123456', -1.5, x'ff2c00', ~seq, 0 FROM {}",
+            super::numbers(5),
+        ));
         let cache = bank.open_by_hand();
         cache.install_triggers::<Event>().unwrap();
         let events = cache.table::<Event>().loading(Loading::Full).chunk_rows(2);
@@ -135,28 +136,92 @@ fn logged_keys_of_each_kind_read_back_whatever_the_writers_settings() {
 
 #[test]
 fn a_query_whose_tables_cannot_be_known_is_not_kept_past_a_sync() {
-    on_mariadb(6, |bank| {
+    on_both(6, |bank| {
         bank.db.execute(
-            "CREATE FUNCTION total() RETURNS BIGINT RETURN (SELECT count(*) FROM positions); \
+            "CREATE FUNCTION total() RETURNS BIGINT READS SQL DATA RETURN (SELECT count(*) FROM positions); \
              CREATE VIEW totals AS SELECT total() AS n; \
              CREATE VIEW few AS WITH low AS (SELECT id FROM positions WHERE id < 3) SELECT count(*) AS n FROM low; \
              CREATE VIEW nested AS SELECT n FROM few",
         );
         let cache = bank.open_by_hand();
-        let queries = cache.queries::<MariadbConnection>().max_staleness(2 * HOUR).build().unwrap();
-        let load = |sql: &str| queries.load::<i64>(diesel::select(diesel::dsl::sql::<BigInt>(sql)));
+        let load: Box<dyn Fn(&str) -> Vec<i64>> = with_connection!(bank.db.backend(), Conn, {
+            let queries = cache.queries::<Conn>().max_staleness(2 * HOUR).build().unwrap();
+            Box::new(move |sql| {
+                let found = queries.load::<i64>(diesel::select(diesel::dsl::sql::<BigInt>(sql)));
+                vec![found.unwrap()[0], queries.stats().hits as i64]
+            })
+        });
         for (sql, id) in
             ["TOTAL ()", "n FROM totals", "count(*) /*! FROM positions */"].iter().zip(4..)
         {
-            let before = load(sql).unwrap()[0];
+            let before = load(sql)[0];
             bank.db.execute(&format!("DELETE FROM positions WHERE id = {id}"));
             cache.sync().unwrap();
-            assert_eq!(*load(sql).unwrap(), [before - 1], "{sql}");
+            assert_eq!(load(sql)[0], before - 1, "{sql}");
         }
-        let twice = [(); 2].map(|()| load("n FROM nested").unwrap()[0]);
-        assert_eq!((twice, queries.stats().hits), ([2, 2], 1));
+        let twice = [(); 2].map(|()| load("n FROM nested"));
+        assert_eq!(twice, [[2, 0], [2, 1]]);
         bank.db.execute("TRUNCATE positions");
         cache.sync().unwrap();
-        assert_eq!(*load("n FROM nested").unwrap(), [0]);
+        assert_eq!(load("n FROM nested")[0], 0);
+    });
+}
+
+#[test]
+fn a_truncate_is_seen_wherever_the_table_lies_and_whatever_its_name() {
+    diesel::table! {
+        #[sql_name = "Café #1/a_b"]
+        cafes (id) { id -> BigInt }
+    }
+    #[derive(Queryable, Cached)]
+    #[diesel(table_name = cafes)]
+    struct Cafe {
+        id: i64,
+    }
+    for place in ["", "TABLESPACE innodb_system"] {
+        on_both(0, |bank| {
+            bank.db.execute(&format!(
+                "CREATE TABLE `Café #1/a_b` (id BIGINT PRIMARY KEY) {place} SELECT 1 AS id"
+            ));
+            let cache = bank.open_by_hand();
+            cache.install_triggers::<Cafe>().unwrap();
+            let cafes = cache.table::<Cafe>().max_staleness(2 * HOUR).build().unwrap();
+            assert_eq!(cafes.get_all().unwrap()[0].id, 1);
+            bank.db.execute("TRUNCATE `Café #1/a_b`");
+            cache.sync().unwrap();
+            assert!(cafes.get_all().unwrap().is_empty() && cache.health().is_current());
+        });
+    }
+}
+
+#[test]
+fn a_migration_of_another_table_holds_up_no_poll() {
+    on_both(3, |bank| {
+        let cache = bank.open_by_hand();
+        let (table, mut reader) = (watched(&cache, Loading::Full), bank.db.connect());
+        reader.execute("CREATE TABLE other (n INT); BEGIN; SELECT * FROM other");
+        std::thread::scope(|scope| {
+            scope.spawn(|| bank.db.execute("ALTER TABLE other ADD m INT"));
+            super::await_statements(bank, "ALTER%", 1);
+            bank.db.execute("UPDATE positions SET amount = 0");
+            let outcome = cache.sync();
+            drop(reader);
+            outcome.unwrap();
+        });
+        bank.check(&table);
+    });
+}
+
+#[test]
+fn the_size_of_a_table_is_not_that_of_yesterday() {
+    on_both(0, |bank| {
+        let database = daytank_dao::Database::open(bank.db.url(), Default::default()).unwrap();
+        let source = database.table::<Position>().unwrap().source;
+        bank.db.integer(
+            "SELECT table_rows FROM information_schema.tables \
+             WHERE table_schema = database() AND table_name = 'positions'",
+        );
+        bank.refill(500);
+        assert!(source.estimate_rows() > Some(100), "{:?}", source.estimate_rows());
     });
 }

@@ -1,8 +1,9 @@
-# Runs one throwaway MariaDB server. Arguments: mariadbd, mariadb-install-db, and its own folder.
+# Runs one throwaway MySQL or MariaDB server. Arguments: the server, the program that creates its
+# files, and its own folder.
 #
 # Each line of input is an order, answered with an exit status. The input ends when the process that
 # gives the orders does, however it dies, and then the server is killed and its folder removed.
-mariadbd=$1
+daemon=$1
 install=$2
 folder=$3
 server=
@@ -13,15 +14,18 @@ with_files() {
     program=$1
     shift
     exec "$program" --no-defaults --datadir="$folder/data" --tmpdir="$folder/tmp" \
-        --skip-name-resolve --innodb-log-file-size=32M --innodb-use-native-aio=0 "$@"
+        --skip-name-resolve --innodb-use-native-aio=0 "$@"
 }
 
-# The server writes its pid file once it is listening and has recovered.
+ready() {
+    grep -c 'ready for connections' "$folder/log"
+}
+
 start() {
-    rm -f "$folder/pid"
-    with_files "$mariadbd" --socket="$folder/socket" --pid-file="$folder/pid" "$@" &
+    before=$(ready)
+    with_files "$daemon" --socket="$folder/socket" --pid-file="$folder/pid" "$@" &
     server=$!
-    until [ -s "$folder/pid" ]; do
+    until [ "$(ready)" -gt "$before" ]; do
         kill -0 "$server" || { server=; return 1; }
         sleep 0.05
     done
@@ -36,8 +40,7 @@ while read -r order settings; do
     case $order in
         create)
             mkdir "$folder/tmp"
-            (with_files "$install" --auth-root-authentication-method=normal --skip-test-db \
-                --innodb-flush-log-at-trx-commit=0 --debug-no-sync)
+            (with_files "$install" --innodb-flush-log-at-trx-commit=0 $settings)
             ;;
         start) start $settings ;;
         stop) end TERM ;;

@@ -1,15 +1,18 @@
 use daytank_model::{Comparison, Result};
-use diesel::MariadbConnection as Conn;
-use diesel::mariadb::Mariadb;
 
-use super::names::Name;
-use crate::catalog::{Catalog, ColumnFacts, TableFacts};
+use super::flavor::{IS_MARIADB, either, is_mariadb};
+use super::names::{Name, literal};
+use super::{Conn, Family};
+use crate::catalog::{Catalog, ColumnFacts, Filler, TableFacts};
 use crate::dialect::Kind;
-use crate::sql::{Sql, Words};
+use crate::sql::{Sql, Words, run_script};
 use crate::value::Spelling;
 
-/// The one collation under which text compares as it does in Rust.
-const EXACT: &str = "utf8mb4_nopad_bin";
+/// The one collation of each server under which text compares as it does in Rust.
+const EXACT: &str = "'utf8mb4_nopad_bin', 'utf8mb4_0900_bin'";
+
+const FRESH_STATISTICS: &str =
+    "SET @daytank_expiry = @@information_schema_stats_expiry, information_schema_stats_expiry = 0";
 
 /// A table or a view.
 pub(super) struct Table {
@@ -24,21 +27,26 @@ pub(super) struct Table {
 
 /// A table of the connection's own database has a bare name for its identity, so that trigger SQL
 /// made on one database can be run on another. Only such a table can be watched.
-pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
+pub(super) fn describe<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<Option<Table>> {
     let Some(asked) = Name::parse(table) else { return Ok(None) };
-    let sql = Sql::new(
+    let file = either(
+        "concat(CAST(CONVERT(table_schema USING filename) AS BINARY), '/', \
+           CAST(CONVERT(table_name USING filename) AS BINARY))",
+        "lower(concat(table_schema, '/', table_name))",
+    );
+    let sql = Sql::<DB>::new(format!(
         "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), table_name, \
            IF(table_type = 'SEQUENCE', NULL, engine), \
-           CAST(unix_timestamp(create_time) AS SIGNED), \
-           concat(CAST(CONVERT(table_schema USING filename) AS BINARY), '/', \
-             CAST(CONVERT(table_name USING filename) AS BINARY)) \
+           CAST(unix_timestamp(create_time) AS SIGNED), {file}, {IS_MARIADB} \
          FROM information_schema.tables",
-    );
-    type Entry = (Option<String>, String, Option<String>, Option<i64>, String);
-    let Some((schema, name, engine, defined_at, file)) = asked.filter(sql).first::<Entry>(conn)?
+    ));
+    type Entry = (Option<String>, String, Option<String>, Option<i64>, String, i64);
+    let Some((schema, name, engine, defined_at, file, is_mariadb)) =
+        asked.filter(sql).first::<Entry>(conn)?
     else {
         return Ok(None);
     };
+    let is_mariadb = is_mariadb == 1;
     let name = Name { schema, table: name };
     let identity = name.to_string();
     let other_engine = engine.as_ref().filter(|engine| *engine != "InnoDB");
@@ -53,22 +61,30 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
         (_, Some(engine), _) => Some(format!("has the engine {engine}")),
         (_, _, schema) => schema.as_ref().map(|_| "is in another database".to_owned()),
     };
-    let sql = Sql::new(
+    let sql = Sql::<DB>::new(
         "SELECT column_name, column_type, is_nullable = 'YES', column_key = 'PRI', \
-           is_generated = 'ALWAYS', IF(extra LIKE '%VIRTUAL%', generation_expression, NULL) \
-         FROM information_schema.columns",
+           nullif(generation_expression, ''), extra, column_default FROM information_schema.columns",
     );
-    type Described = (String, String, i64, i64, i64, Option<String>);
-    let columns: Vec<Described> = name.filter(sql).text(" ORDER BY ordinal_position").load(conn)?;
-    let expressions = columns.iter().filter_map(|column| column.5.clone()).collect();
-    let column = |(name, type_name, nullable, primary, generated, _): Described| ColumnFacts {
-        name,
-        type_name,
-        nullable: nullable == 1,
-        primary: primary == 1,
-        replace_default: None,
-        generated: generated == 1,
-    };
+    type Described = (String, String, i64, i64, Option<String>, String, Option<String>);
+    let described: Vec<Described> =
+        name.filter(sql).text(" ORDER BY ordinal_position").load(conn)?;
+    let (mut columns, mut expressions, mut fillers) = (Vec::new(), Vec::new(), Vec::new());
+    for (name, type_name, nullable, primary, expression, extra, default) in described {
+        let column = ColumnFacts {
+            name,
+            type_name,
+            nullable: nullable == 1,
+            primary: primary == 1,
+            replace_default: None,
+            generated: expression.is_some(),
+        };
+        let expression = expression.filter(|_| extra.contains("VIRTUAL"));
+        expressions.extend(expression.map(|text| if is_mariadb { text } else { unescaped(&text) }));
+        if !is_mariadb {
+            fillers.extend(filler(&column, &extra, default).map(|it| (column.name.clone(), it)));
+        }
+        columns.push(column);
+    }
     let facts = TableFacts {
         unwatchable: what.map(|what| format!("{identity} {what}")),
         target: identity.clone(),
@@ -76,9 +92,27 @@ pub(super) fn describe(conn: &mut Conn, table: &str) -> Result<Option<Table>> {
         name: name.table,
         refusal,
         defers_key: false,
-        columns: columns.into_iter().map(column).collect(),
+        has_returning: is_mariadb,
+        fillers,
+        columns,
     };
     Ok(Some(Table { facts, defined_at, file: file.to_ascii_lowercase(), expressions }))
+}
+
+/// MySQL's catalog gives a constant bare, or in hex if it is bytes.
+fn filler(column: &ColumnFacts, extra: &str, default: Option<String>) -> Option<Filler> {
+    if extra.contains("auto_increment") {
+        return Some(Filler::Serial);
+    }
+    let is_sql = extra.contains("DEFAULT_GENERATED") || kind_of(column) == Kind::Binary;
+    default.map(|text| Filler::Default(if is_sql { unescaped(&text) } else { literal(&text) }))
+}
+
+/// MySQL's catalog has a backslash before each quote and backslash of an expression.
+fn unescaped(text: &str) -> String {
+    let mut chars = text.chars();
+    std::iter::from_fn(|| chars.next().and_then(|c| if c == '\\' { chars.next() } else { Some(c) }))
+        .collect()
 }
 
 /// What in some SQL can give another answer with no write, of all that is built in.
@@ -144,6 +178,7 @@ pub(super) fn kind_of(column: &ColumnFacts) -> Kind {
         "char" | "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" | "enum" | "set"
         | "uuid" | "inet4" | "inet6" => Kind::Text,
         "binary" | "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => Kind::Binary,
+        "json" => Kind::Json,
         "date" => Kind::Date,
         "time" => Kind::Time,
         "datetime" | "timestamp" => Kind::Timestamp,
@@ -152,12 +187,15 @@ pub(super) fn kind_of(column: &ColumnFacts) -> Kind {
 }
 
 /// See [`Reads::spellings`](crate::reads::Reads::spellings).
-pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
-    let sql = Sql::new("SELECT column_name FROM information_schema.columns");
+pub(super) fn spellings<DB: Family>(
+    conn: &mut Conn<DB>,
+    table: &TableFacts,
+) -> Result<Vec<Option<Spelling>>> {
+    let sql = Sql::<DB>::new("SELECT column_name FROM information_schema.columns");
     let exact: Vec<(String,)> = match Name::parse(&table.identity) {
         Some(name) => name
             .filter(sql)
-            .text(&format!(" AND collation_name IN ('{EXACT}', 'utf8mb4_bin')"))
+            .text(&format!(" AND collation_name IN ({EXACT}, 'utf8mb4_bin')"))
             .load(conn)?,
         None => Vec::new(),
     };
@@ -175,13 +213,13 @@ pub(super) fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Optio
     Ok(table.columns.iter().map(spelling).collect())
 }
 
-impl Catalog for Mariadb {
-    fn describe(conn: &mut Conn, table: &str) -> Result<Option<TableFacts>> {
+impl<DB: Family> Catalog for DB {
+    fn describe(conn: &mut Conn<DB>, table: &str) -> Result<Option<TableFacts>> {
         Ok(describe(conn, table)?.map(|table| table.facts))
     }
 
     /// The catalog hides a table from a user with no rights on it, who must not take it for missing.
-    fn has_table(conn: &mut Conn, name: &str) -> Result<bool> {
+    fn has_table(conn: &mut Conn<DB>, name: &str) -> Result<bool> {
         let sql = Sql::<Self>::new("SELECT 1 FROM information_schema.tables ")
             .text("WHERE table_schema = database() AND table_name = ");
         if sql.bind(name).first::<(i64,)>(conn)?.is_some() {
@@ -199,19 +237,20 @@ impl Catalog for Mariadb {
         match (kind, kind_of(column)) {
             (Kind::Other, _)
             | (Kind::SmallInt | Kind::Integer | Kind::Bool | Kind::Numeric, Kind::BigInt)
-            | (Kind::Json | Kind::Binary | Kind::Uuid, Kind::Text) => true,
+            | (Kind::Json | Kind::Binary | Kind::Uuid, Kind::Text)
+            | (Kind::Text, Kind::Json) => true,
             (kind, actual) => kind == actual,
         }
     }
 
     fn comparison(
-        conn: &mut Conn,
+        conn: &mut Conn<DB>,
         table: &TableFacts,
         column: &ColumnFacts,
         kind: Kind,
     ) -> Result<Comparison> {
         Ok(match (base_type(column), kind) {
-            (_, Kind::Json) => Comparison::Opaque,
+            ("json", _) | (_, Kind::Json) => Comparison::Opaque,
             // A Rust enum or `Uuid` has one spelling for each value.
             ("enum", Kind::Other) | ("uuid", Kind::Uuid) => Comparison::Exact,
             // `CHAR` drops trailing spaces, and a member of an enum also equals its number.
@@ -223,17 +262,31 @@ impl Catalog for Mariadb {
         })
     }
 
-    fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
+    fn estimate_rows(conn: &mut Conn<DB>, table: &str) -> Result<Option<u64>> {
         let Some(name) = Name::parse(table) else { return Ok(None) };
-        let sql = name
-            .filter(Sql::new("SELECT CAST(table_rows AS SIGNED) FROM information_schema.tables"));
-        Ok(sql.first::<(Option<i64>,)>(conn)?.and_then(|(rows,)| rows?.try_into().ok()))
+        let sql = name.filter(Sql::<DB>::new(
+            "SELECT CAST(table_rows AS SIGNED) FROM information_schema.tables",
+        ));
+        // MySQL would repeat for a day what it answered last, perhaps of a table that was empty.
+        let is_cached = !is_mariadb(conn)?;
+        if is_cached {
+            run_script(conn, FRESH_STATISTICS)?;
+        }
+        let found = sql.first::<(Option<i64>,)>(conn);
+        if is_cached {
+            run_script(conn, "SET information_schema_stats_expiry = @daytank_expiry")?;
+        }
+        Ok(found?.and_then(|(rows,)| rows?.try_into().ok()))
     }
 }
 
-fn is_exact_text(conn: &mut Conn, table: &TableFacts, column: &ColumnFacts) -> Result<bool> {
+fn is_exact_text<DB: Family>(
+    conn: &mut Conn<DB>,
+    table: &TableFacts,
+    column: &ColumnFacts,
+) -> Result<bool> {
     let Some(name) = Name::parse(&table.identity) else { return Ok(false) };
-    let sql = Sql::new("SELECT collation_name FROM information_schema.columns");
+    let sql = Sql::<DB>::new("SELECT collation_name FROM information_schema.columns");
     let sql = name.filter(sql).text(" AND CAST(column_name AS BINARY) = ").bind(&*column.name);
-    Ok(sql.first::<(String,)>(conn)?.is_some_and(|(collation,)| collation == EXACT))
+    Ok(sql.text(&format!(" AND collation_name IN ({EXACT})")).first::<(String,)>(conn)?.is_some())
 }

@@ -2,10 +2,9 @@
 
 use std::fmt;
 
-use diesel::mariadb::Mariadb;
 use sqlparser::tokenizer::Token;
 
-use crate::dialect::Dialect;
+use super::Family;
 use crate::parse::Grammar;
 use crate::sql::Sql;
 
@@ -22,6 +21,20 @@ pub(super) const GRAMMAR: Grammar = Grammar {
     placeholder: '?',
     pipes_may_be_or: true,
 };
+
+pub(super) fn quote(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
+/// Text as SQL. What a backslash means depends on `sql_mode`, so text that has one is written in hex.
+pub(super) fn literal(text: &str) -> String {
+    if text.contains('\\') {
+        let hex: String = text.bytes().map(|byte| format!("{byte:02x}")).collect();
+        format!("_utf8mb4 X'{hex}'")
+    } else {
+        format!("'{}'", text.replace('\'', "''"))
+    }
+}
 
 impl Name {
     pub(super) fn parse(text: &str) -> Option<Self> {
@@ -47,13 +60,13 @@ impl Name {
 
     /// Narrows a query on the catalog to this table. With both parts given, the server opens just
     /// that table.
-    pub(super) fn filter(&self, sql: Sql<Mariadb>) -> Sql<Mariadb> {
+    pub(super) fn filter<DB: Family>(&self, sql: Sql<DB>) -> Sql<DB> {
         self.bind_schema(sql.text(" WHERE table_schema = "))
             .text(" AND table_name = ")
             .bind(&*self.table)
     }
 
-    pub(super) fn bind_schema(&self, sql: Sql<Mariadb>) -> Sql<Mariadb> {
+    pub(super) fn bind_schema<DB: Family>(&self, sql: Sql<DB>) -> Sql<DB> {
         match &self.schema {
             Some(schema) => sql.bind(&**schema),
             None => sql.text("database()"),
@@ -64,8 +77,8 @@ impl Name {
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(schema) = &self.schema {
-            write!(f, "{}.", Mariadb::quote(schema))?;
+            write!(f, "{}.", quote(schema))?;
         }
-        f.write_str(&Mariadb::quote(&self.table))
+        f.write_str(&quote(&self.table))
     }
 }

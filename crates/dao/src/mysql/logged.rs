@@ -1,19 +1,18 @@
 //! The values in the log.
 
 use daytank_model::{Cursor, Result};
-use diesel::MariadbConnection as Conn;
-use diesel::mariadb::Mariadb;
 
 use super::coverage::Inspector;
 use super::definitions::BEFORE_VALUES;
 use super::log::rows_between;
+use super::{Conn, Family};
 use crate::catalog::TableFacts;
 use crate::change_log::{Logged, MOST_VALUES, Topic, ValueDialect};
 use crate::value::tags_from_hex;
 
-impl ValueDialect for Mariadb {
+impl<DB: Family> ValueDialect for DB {
     /// A cursor vouches only for the triggers that it follows, so those are the ones.
-    fn logged(conn: &mut Conn, table: &TableFacts) -> Result<Option<Logged>> {
+    fn logged(conn: &mut Conn<DB>, table: &TableFacts) -> Result<Option<Logged>> {
         let (mut inspector, table) = (Inspector::default(), table.identity.clone());
         let any = Topic { table: table.clone(), key: Vec::new() };
         let coverage = inspector.coverage(conn, &any)?;
@@ -28,11 +27,11 @@ impl ValueDialect for Mariadb {
     }
 
     fn changed_tags(
-        conn: &mut Conn,
+        conn: &mut Conn<DB>,
         Logged { watch, key, values }: &Logged,
         span: (&Cursor, &Cursor),
     ) -> Result<Option<Vec<u64>>> {
-        let Some(sql) = rows_between(watch, span, MOST_VALUES) else { return Ok(None) };
+        let Some(sql) = rows_between::<DB>(watch, span, MOST_VALUES) else { return Ok(None) };
         let rows: Vec<(Option<String>,)> = sql.load(conn)?;
         let of_row = |(row,): &(Option<String>,)| {
             let row = row.as_deref()?;

@@ -7,14 +7,14 @@ use diesel::prelude::*;
 use diesel::r2d2::{ConnectionManager, Pool};
 use diesel::sql_types::Text;
 
-use super::{await_statements, on_mariadb};
+use super::{await_statements, on_both};
 use crate::accounts::{Position, position};
 use crate::failures::assert_error;
 use crate::writes::own_sql;
 
 #[test]
 fn nothing_commits_after_a_swallowed_deadlock() {
-    on_mariadb(40, |bank| {
+    on_both(40, |bank| {
         let cache = bank.builder().pool_size(1).open().unwrap();
         let table = cache.table::<Position>().loading(Loading::Full).build().unwrap();
         let before = bank.truth();
@@ -54,7 +54,7 @@ fn nothing_commits_after_a_swallowed_deadlock() {
 
 #[test]
 fn a_statement_that_would_commit_by_itself_is_refused() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         let cache = bank.open();
         let table = cache.table::<Position>().loading(Loading::Full).build().unwrap();
         let outcome = cache.transaction(|tx| {
@@ -73,7 +73,7 @@ fn a_statement_that_would_commit_by_itself_is_refused() {
 
 #[test]
 fn writers_who_race_to_upsert_one_key_do_not_deadlock() {
-    on_mariadb(0, |bank| {
+    on_both(0, |bank| {
         let table = bank.table(Loading::Lazy);
         let mut first = bank.db.connect();
         // The trigger holds each writer between finding no row and inserting one.
@@ -101,42 +101,41 @@ fn writers_who_race_to_upsert_one_key_do_not_deadlock() {
 
 #[test]
 fn the_applications_connection_is_left_as_it_was_and_the_server_ends_a_long_wait() {
-    on_mariadb(3, |bank| {
-        let manager = ConnectionManager::<MariadbConnection>::new(bank.db.url());
-        let pool = Pool::builder().max_size(1).build(manager).unwrap();
-        let settings = || {
-            let sql = "concat_ws(' ', connection_id(), @@max_statement_time, @@tx_isolation, @@in_transaction)";
-            diesel::select(diesel::dsl::sql::<Text>(sql))
-                .get_result::<String>(&mut pool.get().unwrap())
-                .unwrap()
-        };
-        let before = settings();
-        let cache = Daytank::builder().pool(pool.clone()).statement_timeout(Duration::from_secs(3));
-        let cache = cache.open().unwrap();
-        let table = cache.table::<Position>().loading(Loading::Lazy).build().unwrap();
-        table.update(&1, |row| row.amount = 0).unwrap();
-        let error = table.insert(&position(2, "a", 0)).unwrap_err();
-        assert!(error.to_string().contains("Duplicate entry *** for key"), "{error}");
-        let mut blocker = bank.db.connect();
-        blocker.execute("BEGIN; DELETE FROM positions");
-        let wait = |tx: &mut daytank::Transaction<'_>| {
-            Ok::<_, Error>(own_sql(bank, tx, false, "DELETE FROM positions"))
-        };
-        assert!(
-            cache
-                .transaction(wait)
-                .unwrap()
-                .unwrap_err()
-                .to_string()
-                .contains("max_statement_time")
-        );
-        assert_eq!(settings(), before);
+    on_both(3, |bank| {
+        with_connection!(bank.db.backend(), Conn, {
+            let manager = ConnectionManager::<Conn>::new(bank.db.url());
+            let pool = Pool::builder().max_size(1).build(manager).unwrap();
+            let settings = || {
+                let sql = "concat_ws(' ', connection_id(), @@lock_wait_timeout, @@innodb_lock_wait_timeout, \
+                /*M! @@max_statement_time, @@tx_isolation, @@in_transaction */ \
+                /*!80000 @@max_execution_time, @@transaction_isolation, @@wait_timeout */)";
+                diesel::select(diesel::dsl::sql::<Text>(sql))
+                    .get_result::<String>(&mut pool.get().unwrap())
+                    .unwrap()
+            };
+            let before = settings();
+            let cache =
+                Daytank::builder().pool(pool.clone()).statement_timeout(Duration::from_secs(3));
+            let cache = cache.open().unwrap();
+            let table = cache.table::<Position>().loading(Loading::Lazy).build().unwrap();
+            table.update(&1, |row| row.amount = 0).unwrap();
+            let error = table.insert(&position(2, "a", 0)).unwrap_err();
+            assert!(error.to_string().contains("Duplicate entry *** for key"), "{error}");
+            let mut blocker = bank.db.connect();
+            blocker.execute("BEGIN; DELETE FROM positions");
+            let wait = |tx: &mut daytank::Transaction<'_>| {
+                Ok::<_, Error>(own_sql(bank, tx, false, "DELETE FROM positions"))
+            };
+            let error = cache.transaction(wait).unwrap().unwrap_err().to_string();
+            assert!(error.contains("max_statement_time") || error.contains("Lock wait"), "{error}");
+            assert_eq!(settings(), before);
+        });
     });
 }
 
 #[test]
 fn a_commit_whose_reply_is_lost_has_an_unknown_outcome() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         let (proxy, url) = bank.db.proxy();
         let cache = bank.builder().url(url).open().unwrap();
         let table = cache.table::<Position>().loading(Loading::Full).build().unwrap();
@@ -153,11 +152,11 @@ fn a_commit_whose_reply_is_lost_has_an_unknown_outcome() {
 
 #[test]
 fn connecting_to_a_silent_peer_or_by_a_wrong_url_fails_with_the_reason() {
-    on_mariadb(0, |bank| {
+    on_both(0, |bank| {
         let (proxy, url) = bank.db.proxy();
         let server = url.rsplit_once('/').unwrap().0;
-        assert_error(Daytank::mariadb(server), ErrorKind::Configuration, "must name a database");
-        assert_error(Daytank::mariadb(format!("{url}/x")), ErrorKind::Configuration, "looks like");
+        assert_error(Daytank::open(server), ErrorKind::Configuration, "must name a database");
+        assert_error(Daytank::open(format!("{url}/x")), ErrorKind::Configuration, "looks like");
         proxy.stall_all();
         let builder = Daytank::builder().url(url).connection_timeout(Duration::from_millis(100));
         assert_error(builder.open(), ErrorKind::Unavailable, "did not answer within");

@@ -1,14 +1,15 @@
 //! The triggers that write to the log, and the form that keys and values have there.
 
 use daytank_model::Result;
-use diesel::mariadb::Mariadb;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Family;
 use super::catalog::{base_type, kind_of};
+use super::names::quote;
 use super::position::{SLACK, TICK};
 use crate::catalog::{ColumnFacts, TableFacts};
 use crate::change_log::{CHANGES, VALUE_CHARS, marked, marker};
-use crate::dialect::{Dialect, Kind};
+use crate::dialect::Kind;
 
 /// Stands between a logged key and the indexed values, which a reader of version 1 passes over.
 pub(super) const BEFORE_VALUES: &str = ",=";
@@ -23,6 +24,7 @@ pub(super) struct Trigger {
     on_parent: bool,
     /// The key of the row before and after the write, where the trigger needs it.
     keys: [Option<String>; 2],
+    is_for_mariadb: bool,
 }
 
 /// Reads part `at` of a logged key back as a value of its column, or as NULL if it cannot be.
@@ -55,7 +57,7 @@ pub(super) fn logged_key(body: &str) -> Option<Vec<String>> {
 /// Keys are logged in hex, so that no collation has a say in whether two of them differ.
 fn encode(row: &str, columns: &[&ColumnFacts]) -> String {
     let part = |column: &&ColumnFacts| {
-        let value = format!("{row}.{}", Mariadb::quote(&column.name));
+        let value = format!("{row}.{}", quote(&column.name));
         match kind_of(column) {
             Kind::Binary | Kind::Other => format!("hex({value})"),
             // As text it would be in the writer's time zone.
@@ -73,9 +75,9 @@ fn encode(row: &str, columns: &[&ColumnFacts]) -> String {
 
 impl Trigger {
     /// The three triggers of a watched table.
-    pub(super) fn on_rows(table: &TableFacts, key: &[String]) -> Result<Vec<Self>> {
-        let [old, new] = keys(table, key)?;
-        let on = |event, keys| Self { table: table.name.clone(), event, on_parent: false, keys };
+    pub(super) fn on_rows<DB: Family>(table: &TableFacts, key: &[String]) -> Result<Vec<Self>> {
+        let [old, new] = keys::<DB>(table, key)?;
+        let on = |event, keys| Self::new(table, event, false, keys);
         Ok(vec![
             on("INSERT", [None, new.clone()]),
             on("DELETE", [old.clone(), None]),
@@ -84,12 +86,24 @@ impl Trigger {
     }
 
     pub(super) fn on_parent_delete(parent: &TableFacts) -> Self {
-        Self { table: parent.name.clone(), event: "DELETE", on_parent: true, keys: [None, None] }
+        Self::new(parent, "DELETE", true, [None, None])
     }
 
-    pub(super) fn on_parent_update(parent: &TableFacts, columns: &[String]) -> Result<Self> {
-        let keys = keys(parent, columns)?;
-        Ok(Self { table: parent.name.clone(), event: "UPDATE", on_parent: true, keys })
+    pub(super) fn on_parent_update<DB: Family>(
+        parent: &TableFacts,
+        columns: &[String],
+    ) -> Result<Self> {
+        Ok(Self::new(parent, "UPDATE", true, keys::<DB>(parent, columns)?))
+    }
+
+    fn new(
+        on: &TableFacts,
+        event: &'static str,
+        on_parent: bool,
+        keys: [Option<String>; 2],
+    ) -> Self {
+        // Of the two servers, MariaDB is the one with `RETURNING`.
+        Self { table: on.name.clone(), event, on_parent, keys, is_for_mariadb: on.has_returning }
     }
 
     /// Whether a trigger with this name and body does this one's work. With `any_key`, it may log any key.
@@ -121,8 +135,8 @@ impl Trigger {
     }
 
     /// Neither a dropped log (error 1146) nor a renamed key column fails the write. The latter logs
-    /// a NULL key. The server also gives that error for a log that is there, and such a write must
-    /// not go unlogged: see `create_trigger`. Without one of the `values`, only the key is logged.
+    /// a NULL key. MariaDB also gives that error for a log that is there, and such a write must
+    /// not go unlogged: see [`super::scripts`]. Without one of the `values`, only the key is logged.
     pub(super) fn body(&self, watch: &str, values: &[String]) -> String {
         let [old, new] = self.keys.each_ref().map(|key| key.as_deref().unwrap_or("NULL"));
         let steps = match self.on_parent {
@@ -137,13 +151,19 @@ impl Trigger {
             false => log(watch, "coalesce(old_key, new_key)"),
         };
         let values = self.append_values(values);
+        let without_log = match self.is_for_mariadb {
+            true => format!(
+                "IF EXISTS (SELECT 1 FROM information_schema.tables WHERE table_schema = database() \
+                 AND table_name = '{CHANGES}') THEN RESIGNAL; END IF"
+            ),
+            false => "BEGIN END".to_owned(),
+        };
         format!(
             "body: BEGIN\n\
              DECLARE old_key, new_key LONGBLOB;\n\
              DECLARE tick BIGINT;\n\
              DECLARE tries INT DEFAULT 0;\n\
-             DECLARE EXIT HANDLER FOR 1146 IF EXISTS (SELECT 1 FROM information_schema.tables \
-             WHERE table_schema = database() AND table_name = '{CHANGES}') THEN RESIGNAL; END IF;\n\
+             DECLARE EXIT HANDLER FOR 1146 {without_log};\n\
              BEGIN\n\
              DECLARE EXIT HANDLER FOR SQLEXCEPTION SET old_key = NULL, new_key = NULL;\n\
              SET old_key = {old}, new_key = {new};\n\
@@ -160,7 +180,7 @@ impl Trigger {
         }
         let append = |(variable, row): (&str, &str)| {
             let start = |name: &String| {
-                let text = format!("CONVERT({row}.{} USING utf8mb4)", Mariadb::quote(name));
+                let text = format!("CONVERT({row}.{} USING utf8mb4)", quote(name));
                 format!(", ',', coalesce(hex(left({text}, {VALUE_CHARS})), '')")
             };
             let starts: String = values.iter().map(start).collect();
@@ -187,9 +207,9 @@ impl Trigger {
     }
 }
 
-fn keys(table: &TableFacts, names: &[String]) -> Result<[Option<String>; 2]> {
+fn keys<DB: Family>(table: &TableFacts, names: &[String]) -> Result<[Option<String>; 2]> {
     let columns: Vec<_> =
-        names.iter().map(|name| table.column::<Mariadb>(name)).collect::<Result<_>>()?;
+        names.iter().map(|name| table.column::<DB>(name)).collect::<Result<_>>()?;
     Ok(["OLD", "NEW"].map(|row| Some(encode(row, &columns))))
 }
 

@@ -6,14 +6,13 @@
 use std::collections::BTreeSet;
 
 use daytank_model::Result;
-use diesel::MariadbConnection as Conn;
-use diesel::mariadb::Mariadb;
 use diesel::query_builder::QueryFragment;
 use sqlparser::tokenizer::Token;
 
 use super::binds;
 use super::catalog::{self, moving_part};
 use super::names::{GRAMMAR, Name};
+use super::{Conn, Family};
 use crate::catalog::TableFacts;
 use crate::connection::Link;
 use crate::dialect::Param;
@@ -25,12 +24,12 @@ use crate::value::{Spelling, Value};
 
 const UNPARSED: &str = "has SQL that cannot be parsed";
 
-impl Reads for Mariadb {
+impl<DB: Family> Reads for DB {
     const GRAMMAR: Grammar = GRAMMAR;
 
     fn detach(query: &dyn QueryFragment<Self>, _link: &Link<Self>) -> Result<Param<Self>> {
         let mut values = Default::default();
-        query.collect_binds(&mut values, &mut (), &Mariadb).map_err(statement_failed)?;
+        query.collect_binds(&mut values, &mut (), &DB::default()).map_err(statement_failed)?;
         copy_of(query, values)
     }
 
@@ -38,13 +37,13 @@ impl Reads for Mariadb {
         binds::read(sent)
     }
 
-    fn spellings(conn: &mut Conn, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
+    fn spellings(conn: &mut Conn<DB>, table: &TableFacts) -> Result<Vec<Option<Spelling>>> {
         catalog::spellings(conn, table)
     }
 
     fn before_query(
-        conn: &mut Conn,
-        _query: &dyn QueryFragment<Mariadb>,
+        conn: &mut Conn<DB>,
+        _query: &dyn QueryFragment<DB>,
         words: &Words,
         inputs: &mut Inputs,
     ) -> Result<()> {
@@ -57,7 +56,7 @@ impl Reads for Mariadb {
                 inputs.add_opaque("reads a view that calls a stored function".to_owned());
             }
             for name in tables(&text, is_view, inputs) {
-                let sql = Sql::new(
+                let sql = Sql::<DB>::new(
                     "SELECT nullif(CAST(table_schema AS BINARY), CAST(database() AS BINARY)), \
                      table_name, table_type = 'VIEW' FROM information_schema.tables",
                 );
@@ -79,7 +78,7 @@ impl Reads for Mariadb {
         Ok(())
     }
 
-    fn find_blind_spots(conn: &mut Conn, words: &Words, inputs: &mut Inputs) -> Result<()> {
+    fn find_blind_spots(conn: &mut Conn<DB>, words: &Words, inputs: &mut Inputs) -> Result<()> {
         if let Some(word) = moving_part(words) {
             inputs.add_blind_spot(format!("uses {word}"));
         }
@@ -90,7 +89,7 @@ impl Reads for Mariadb {
         if has_hidden_code(words.sql()) {
             inputs.add_opaque("has a comment that the server may run".to_owned());
         }
-        let sql = Sql::<Mariadb>::new(
+        let sql = Sql::<DB>::new(
             "SELECT routine_name FROM information_schema.routines WHERE routine_type = 'FUNCTION' AND ",
         );
         let schemas: BTreeSet<_> = calls.iter().map(|(name, _)| name.schema.clone()).collect();
@@ -112,8 +111,12 @@ impl Reads for Mariadb {
     }
 }
 
-fn definition(conn: &mut Conn, view: &Name, inputs: &mut Inputs) -> Result<Option<String>> {
-    let sql = view.filter(Sql::new("SELECT view_definition FROM information_schema.views"));
+fn definition<DB: Family>(
+    conn: &mut Conn<DB>,
+    view: &Name,
+    inputs: &mut Inputs,
+) -> Result<Option<String>> {
+    let sql = view.filter(Sql::<DB>::new("SELECT view_definition FROM information_schema.views"));
     let text = sql.first::<(String,)>(conn)?.map(|(text,)| text).filter(|text| !text.is_empty());
     if text.is_none() {
         inputs.add_opaque(format!("reads {view} without the SHOW VIEW privilege"));

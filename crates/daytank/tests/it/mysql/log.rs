@@ -8,7 +8,7 @@ use daytank_dao::Database;
 use daytank_model::{Cursor, FeedStatus, Subscription};
 use daytank_testkit::eventually;
 
-use super::{await_statements, on_mariadb};
+use super::{await_statements, on_both};
 use crate::accounts::{Bank, Position, watched};
 
 const LOG: &str = "__daytank_changes_v1";
@@ -60,7 +60,7 @@ fn touch(id: i64) -> String {
 
 #[test]
 fn each_commit_is_reported_once_and_a_rollback_leaves_nothing_in_the_cursor() {
-    on_mariadb(9, |bank| {
+    on_both(9, |bank| {
         let mut reader = Reader::start(bank);
         let [mut slow, mut undone, mut quick] = [(); 3].map(|()| bank.db.connect());
         slow.execute(&format!("{} BEGIN; SAVEPOINT early; {}", touch(9), touch(1)));
@@ -88,7 +88,7 @@ fn each_commit_is_reported_once_and_a_rollback_leaves_nothing_in_the_cursor() {
 
 #[test]
 fn a_statement_prepared_before_the_triggers_is_logged_or_fails() {
-    on_mariadb(9, |bank| {
+    on_both(9, |bank| {
         let mut writer = bank.db.connect();
         let own = "CREATE TRIGGER `o``wn` AFTER UPDATE ON positions FOR EACH ROW";
         let prepare = "PREPARE early FROM 'UPDATE positions SET amount = amount + 1 WHERE id = 1'";
@@ -111,7 +111,7 @@ fn a_statement_prepared_before_the_triggers_is_logged_or_fails() {
 
 #[test]
 fn a_writer_that_stalls_between_drawing_an_id_and_inserting_it_is_seen() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         bank.open_by_hand();
         let mut blocker = bank.db.connect();
         blocker.execute(&format!(
@@ -133,14 +133,15 @@ fn a_writer_that_stalls_between_drawing_an_id_and_inserting_it_is_seen() {
 
 #[test]
 fn a_transaction_that_outlasts_the_retention_and_a_long_log_is_seen() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         let (mut reader, database) = (Reader::start(bank), open(bank));
         let rows = || bank.db.integer(&format!("SELECT count(*) FROM {LOG}"));
         bank.db.execute(&touch(3));
         let mut slow = bank.db.connect();
         slow.execute(&format!("BEGIN; {}", touch(1)));
         bank.db.execute(&format!(
-            "INSERT INTO {LOG} SELECT uuid_short() & 0xFFFFFFFFFFFFFF, 7, 'other', NULL FROM seq_1_to_250100"
+            "INSERT INTO {LOG} SELECT uuid_short() & 0xFFFFFFFFFFFFFF, 7, 'other', NULL FROM {}",
+            super::numbers(250_100)
         ));
         slow.execute(&touch(2));
         bank.db.execute(&touch(3));
@@ -159,7 +160,7 @@ fn a_transaction_that_outlasts_the_retention_and_a_long_log_is_seen() {
 
 #[test]
 fn a_state_that_is_made_again_does_not_vouch_for_older_cursors() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         let mut reader = Reader::start(bank);
         bank.db.execute("DELETE FROM __daytank_log_v1");
         bank.open().install_triggers::<Position>().unwrap();
@@ -171,7 +172,7 @@ fn a_state_that_is_made_again_does_not_vouch_for_older_cursors() {
 
 #[test]
 fn rows_from_another_servers_dump_hide_nothing_and_are_pruned() {
-    on_mariadb(3, |bank| {
+    on_both(3, |bank| {
         let mut reader = Reader::start(bank);
         bank.db.execute(&format!("INSERT INTO {LOG} VALUES (1 << 55 | 1 << 54, 7, 'other', NULL)"));
         for id in [1, 2] {
@@ -187,7 +188,7 @@ fn rows_from_another_servers_dump_hide_nothing_and_are_pruned() {
 fn no_commit_of_racing_writers_is_missed() {
     const WRITERS: i64 = 6;
     const EACH: i64 = 120;
-    on_mariadb(WRITERS * EACH, |bank| {
+    on_both(WRITERS * EACH, |bank| {
         let cache = bank.open_by_hand();
         let (table, running) = (watched(&cache, Loading::Full), AtomicUsize::new(WRITERS as usize));
         table.reset_stats();

@@ -7,14 +7,14 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use daytank_model::{Error, Result};
-use diesel::MariadbConnection as Conn;
-use diesel::mariadb::Mariadb;
+use daytank_model::Result;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::catalog::{self, Table};
 use super::definitions::{Trigger, logged_key};
 use super::names::Name;
+use super::table_ids::TableIds;
+use super::{Conn, Family};
 use crate::catalog::Catalog;
 use crate::change_log::{CHANGES, LOG, TRIGGER_PREFIX, Topic, marked};
 use crate::errors::schema_error;
@@ -59,12 +59,16 @@ struct Cascade {
 }
 
 impl Inspector {
-    pub(super) fn coverage(&mut self, conn: &mut Conn, topic: &Topic) -> Result<Coverage> {
+    pub(super) fn coverage<DB: Family>(
+        &mut self,
+        conn: &mut Conn<DB>,
+        topic: &Topic,
+    ) -> Result<Coverage> {
         let own = self.inspect(conn, &topic.table)?.ok_or_else(|| topic.missing_table())?;
         let (name, mut needed) = (&topic.table, Vec::new());
         let mut blind_spot = own.table.facts.unwatchable.clone();
         if blind_spot.is_none() {
-            needed = Trigger::on_rows(&own.table.facts, &topic.key)?;
+            needed = Trigger::on_rows::<DB>(&own.table.facts, &topic.key)?;
             let mut moving = own
                 .table
                 .expressions
@@ -87,7 +91,7 @@ impl Inspector {
                 let facts = &parent.table.facts;
                 needed.extend(cascade.on_delete.then(|| Trigger::on_parent_delete(facts)));
                 if let Some(columns) = &cascade.on_update {
-                    needed.push(Trigger::on_parent_update(facts, columns)?);
+                    needed.push(Trigger::on_parent_update::<DB>(facts, columns)?);
                 }
                 if !tables.iter().any(|table| Rc::ptr_eq(table, &parent)) {
                     tables.push(parent);
@@ -100,7 +104,11 @@ impl Inspector {
         Ok(Coverage { tables, needed, blind_spot })
     }
 
-    fn inspect(&mut self, conn: &mut Conn, identity: &str) -> Result<Option<Rc<Inspected>>> {
+    fn inspect<DB: Family>(
+        &mut self,
+        conn: &mut Conn<DB>,
+        identity: &str,
+    ) -> Result<Option<Rc<Inspected>>> {
         if let Some(known) = self.0.get(identity) {
             return Ok(Some(known.clone()));
         }
@@ -116,7 +124,7 @@ impl Inspector {
 }
 
 impl LogTables {
-    pub(super) fn read(conn: &mut Conn) -> Result<Self> {
+    pub(super) fn read<DB: Family>(conn: &mut Conn<DB>) -> Result<Self> {
         let table = catalog::describe(conn, CHANGES)?.filter(|it| it.facts.unwatchable.is_none());
         Ok(Self { file: table.map(|table| table.file), triggers: triggers(conn, CHANGES)? })
     }
@@ -132,10 +140,10 @@ impl LogTables {
     }
 
     /// Whether both tables are there, and sound, with the state's row.
-    pub(super) fn is_whole(&self, conn: &mut Conn) -> Result<bool> {
-        let state = Sql::<Mariadb>::new(format!("SELECT 1 FROM {LOG} LIMIT 1"));
+    pub(super) fn is_whole<DB: Family>(&self, conn: &mut Conn<DB>) -> Result<bool> {
+        let state = Sql::<DB>::new(format!("SELECT 1 FROM {LOG} LIMIT 1"));
         Ok(self.file().is_some()
-            && Mariadb::has_table(conn, LOG)?
+            && DB::has_table(conn, LOG)?
             && state.first::<(i64,)>(conn)?.is_some())
     }
 
@@ -144,15 +152,15 @@ impl LogTables {
         self.triggers.iter().map(|(name, ..)| &**name).filter(|name| !name.starts_with(CHANGES))
     }
 
-    pub(super) fn fingerprint(&self, files: &[(String, i64)]) -> String {
-        let id = files.iter().find(|(file, _)| Some(file) == self.file.as_ref());
+    pub(super) fn fingerprint(&self, ids: &TableIds) -> String {
+        let id = self.file.as_ref().and_then(|file| ids.of(file).pop());
         format!("{id:?} {:?}", self.triggers)
     }
 }
 
 /// Daytank's triggers on a table, and any other that runs before an insert.
-fn triggers(conn: &mut Conn, table: &str) -> Result<Vec<Installed>> {
-    let sql = Sql::<Mariadb>::new(
+fn triggers<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<Vec<Installed>> {
+    let sql = Sql::<DB>::new(
         "SELECT trigger_name, CAST(created AS CHAR), action_statement FROM information_schema.triggers \
          WHERE event_object_schema = database() AND (left(trigger_name, 10) = '__daytank_' \
            OR action_timing = 'BEFORE' AND event_manipulation = 'INSERT') AND event_object_table = ",
@@ -203,14 +211,17 @@ impl Coverage {
 
     /// Whether `watch` has the triggers that it needs to log these values, and no others.
     pub(super) fn is_exactly(&self, watch: &str, values: &[String]) -> bool {
-        let has = |trigger: &Trigger| {
-            let (wanted, text) = (trigger.name(watch), trigger.body(watch, values));
-            let mut all = self.tables.iter().flat_map(|table| &table.triggers);
-            all.any(|(name, _, body)| {
-                *name == wanted && body.split_whitespace().eq(text.split_whitespace())
-            })
-        };
-        self.needed.iter().all(has) && self.installed(watch).count() == self.needed.len()
+        self.needed.iter().all(|trigger| self.has(trigger, watch, values))
+            && self.installed(watch).count() == self.needed.len()
+    }
+
+    /// Whether one of them is there, just as it would be made now.
+    pub(super) fn has(&self, trigger: &Trigger, watch: &str, values: &[String]) -> bool {
+        let (wanted, text) = (trigger.name(watch), trigger.body(watch, values));
+        let on = self.tables.iter().filter(|table| table.table.facts.name == trigger.table);
+        on.flat_map(|table| &table.triggers).any(|(name, _, body)| {
+            *name == wanted && body.split_whitespace().eq(text.split_whitespace())
+        })
     }
 
     /// The name under which the topic's changes are logged, if all of them are.
@@ -234,15 +245,8 @@ impl Coverage {
     }
 
     /// Hashes what a cursor takes for granted, so that it differs once any of that has changed.
-    /// `files` is from [`files`].
-    pub(super) fn fingerprint(
-        &self,
-        watch: &str,
-        files: &[(String, i64)],
-        server: &str,
-    ) -> Option<u64> {
-        let own = files.iter().filter(|(file, _)| file.split('#').next() == Some(self.file()));
-        let ids: Vec<_> = own.collect();
+    pub(super) fn fingerprint(&self, watch: &str, ids: &TableIds, server: &str) -> Option<u64> {
+        let ids = ids.of(self.file());
         let mut text = format!("{server} {ids:?} {:?}", self.tables[0].table.defined_at);
         for column in &self.tables[0].table.facts.columns {
             text += &format!(" {:?} {:?}", column.name, column.type_name);
@@ -259,40 +263,16 @@ impl Coverage {
     }
 }
 
-/// InnoDB's name and id for these tables, or for each of their partitions.
-pub(super) fn files(conn: &mut Conn, tables: &[&str]) -> Result<Vec<(String, i64)>> {
-    if tables.is_empty() {
-        return Ok(Vec::new());
-    }
-    let sql = Sql::<Mariadb>::new(
-        "SELECT lower(name), CAST(table_id AS SIGNED) FROM information_schema.innodb_sys_tables \
-         WHERE substring_index(name, '#', 1) IN (",
-    );
-    let sql = sql.list(", ", tables.iter().copied(), Sql::bind).text(") ORDER BY 2");
-    sql.load(conn).map_err(|error| match error.to_string().contains("PROCESS") {
-        true => without_process(),
-        false => error,
-    })
-}
-
-pub(super) fn without_process() -> Error {
-    schema_error(
-        "watching on MariaDB needs the PROCESS privilege, since only InnoDB's table ids show a \
-         TRUNCATE: GRANT PROCESS ON *.* TO this user"
-            .into(),
-    )
-}
-
-fn cascades(conn: &mut Conn, table: &str) -> Result<Vec<Cascade>> {
+fn cascades<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<Vec<Cascade>> {
     let name = Name { schema: None, table: table.to_owned() };
     let sql =
         "SELECT constraint_name, referenced_column_name FROM information_schema.key_column_usage";
-    let sql = name.filter(Sql::new(sql)).text(" AND referenced_column_name IS NOT NULL");
+    let sql = name.filter(Sql::<DB>::new(sql)).text(" AND referenced_column_name IS NOT NULL");
     let columns: Vec<(String, String)> = sql.text(" ORDER BY ordinal_position").load(conn)?;
     if columns.is_empty() {
         return Ok(Vec::new());
     }
-    let sql = Sql::<Mariadb>::new(
+    let sql = Sql::<DB>::new(
         "SELECT constraint_name, \
            nullif(CAST(unique_constraint_schema AS BINARY), CAST(database() AS BINARY)), \
            referenced_table_name, delete_rule NOT IN ('RESTRICT', 'NO ACTION'), \

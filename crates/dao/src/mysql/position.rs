@@ -15,9 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use daytank_model::{Error, ErrorKind, Result};
-use diesel::MariadbConnection as Conn;
-use diesel::mariadb::Mariadb;
 
+use super::{Conn, Family};
 use crate::change_log::CHANGES;
 use crate::connection::in_transaction;
 use crate::sql::Sql;
@@ -58,11 +57,11 @@ pub(super) struct Step {
 
 /// The highest id, once no change can still be logged only at or below it. It may be uncommitted,
 /// since finding a committed one would pass over all of a large transaction's rows at each poll.
-pub(super) fn sealed_head(conn: &mut Conn, tick: i64) -> Result<i64> {
+pub(super) fn sealed_head<DB: Family>(conn: &mut Conn<DB>, tick: i64) -> Result<i64> {
     // Rows above the counter came from another server, or from before its clock was set back.
     let head = dirty(conn, |conn| last_id(conn, tick))?;
     if tick - head <= SLACK {
-        let sql = Sql::<Mariadb>::new(format!("SELECT benchmark({SLACK}, uuid_short()), {TICK}"));
+        let sql = Sql::<DB>::new(format!("SELECT benchmark({SLACK}, uuid_short()), {TICK}"));
         if sql.first::<(i64, i64)>(conn)?.is_none_or(|(_, tick)| tick - head <= SLACK) {
             return Err(Error::new(ErrorKind::Persistence, "UUID_SHORT() does not count up"));
         }
@@ -71,8 +70,8 @@ pub(super) fn sealed_head(conn: &mut Conn, tick: i64) -> Result<i64> {
 }
 
 /// The highest id in the log up to `most`.
-pub(super) fn last_id(conn: &mut Conn, most: i64) -> Result<i64> {
-    let sql = Sql::<Mariadb>::new(format!("SELECT id FROM {CHANGES} WHERE id <= ")).bind(most);
+pub(super) fn last_id<DB: Family>(conn: &mut Conn<DB>, most: i64) -> Result<i64> {
+    let sql = Sql::<DB>::new(format!("SELECT id FROM {CHANGES} WHERE id <= ")).bind(most);
     Ok(sql.text(" ORDER BY id DESC LIMIT 1").first(conn)?.map_or(0, |(id,): (i64,)| id))
 }
 
@@ -97,7 +96,11 @@ impl Position {
 
     /// The witness of a reader that has come here from `after`. A row that commits later than the
     /// reader looked would spoil the count, so there must be no open writer.
-    pub(super) fn witness(&self, conn: &mut Conn, after: i64) -> Result<Option<Witness>> {
+    pub(super) fn witness<DB: Family>(
+        &self,
+        conn: &mut Conn<DB>,
+        after: i64,
+    ) -> Result<Option<Witness>> {
         if !self.open.is_empty() {
             return Ok(None);
         }
@@ -119,7 +122,7 @@ impl Position {
     }
 
     /// Moves toward a head from [`sealed_head`].
-    pub(super) fn step(&self, conn: &mut Conn, head: i64) -> Result<Step> {
+    pub(super) fn step<DB: Family>(&self, conn: &mut Conn<DB>, head: i64) -> Result<Step> {
         let head = head.max(self.head);
         let mut to = Self { head, open: self.still_open(conn)? };
         let ended = self.open.iter().filter(|(writer, _)| !to.open.contains_key(writer));
@@ -134,9 +137,7 @@ impl Position {
 
         let mut committed = BTreeMap::new();
         let sql = format!("SELECT writer, watch, max(id) {span} GROUP BY writer, watch");
-        for (writer, watch, last) in
-            Sql::<Mariadb>::new(sql).unprepared().load::<(i64, _, i64)>(conn)?
-        {
+        for (writer, watch, last) in Sql::<DB>::new(sql).unprepared().load::<(i64, _, i64)>(conn)? {
             committed.insert(writer, committed.get(&writer).map_or(last, |&known| last.max(known)));
             watches.insert(watch);
         }
@@ -153,13 +154,13 @@ impl Position {
 
     /// The writers whose first row is there and not committed. Their later rows are not either, so
     /// a transaction that stays open for hours costs two lookups, however large it is.
-    fn still_open(&self, conn: &mut Conn) -> Result<BTreeMap<i64, i64>> {
+    fn still_open<DB: Family>(&self, conn: &mut Conn<DB>) -> Result<BTreeMap<i64, i64>> {
         if self.open.is_empty() {
             return Ok(BTreeMap::new());
         }
         let ids: Vec<_> = self.open.values().map(i64::to_string).collect();
         let sql = format!("SELECT writer, id FROM {CHANGES} WHERE id IN ({})", ids.join(", "));
-        let sql = Sql::<Mariadb>::new(sql).unprepared();
+        let sql = Sql::<DB>::new(sql).unprepared();
         let committed: Vec<(i64, i64)> = sql.load(conn)?;
         let mut open = self.open.clone();
         open.retain(|&writer, &mut first| !committed.contains(&(writer, first)));
@@ -177,7 +178,7 @@ impl Witness {
         Some(Self { after: numbers.next()??, through: numbers.next()??, rows: numbers.next()?? })
     }
 
-    pub(super) fn holds(&self, conn: &mut Conn) -> Result<bool> {
+    pub(super) fn holds<DB: Family>(&self, conn: &mut Conn<DB>) -> Result<bool> {
         Ok(count(conn, self.after, self.through)? == self.rows)
     }
 }
@@ -188,9 +189,8 @@ impl fmt::Display for Witness {
     }
 }
 
-fn count(conn: &mut Conn, after: i64, through: i64) -> Result<i64> {
-    let sql =
-        Sql::<Mariadb>::new(format!("SELECT count(*) FROM (SELECT id FROM {CHANGES} WHERE id > "));
+fn count<DB: Family>(conn: &mut Conn<DB>, after: i64, through: i64) -> Result<i64> {
+    let sql = Sql::<DB>::new(format!("SELECT count(*) FROM (SELECT id FROM {CHANGES} WHERE id > "));
     let sql = sql.bind(after).text(" AND id <= ").bind(through);
     let sql = sql.text(&format!(" LIMIT {WITNESS_ROWS}) AS span"));
     Ok(sql.first(conn)?.map_or(0, |(rows,): (i64,)| rows))
@@ -204,14 +204,13 @@ impl fmt::Display for Position {
 }
 
 /// Each writer's first row in `span` that lies above its last committed one.
-fn uncommitted(
-    conn: &mut Conn,
+fn uncommitted<DB: Family>(
+    conn: &mut Conn<DB>,
     span: &str,
     committed: &BTreeMap<i64, i64>,
 ) -> Result<Vec<(i64, i64)>> {
     dirty(conn, |conn| {
-        let sql =
-            Sql::<Mariadb>::new(format!("SELECT writer, min(id), max(id) {span} GROUP BY writer"));
+        let sql = Sql::<DB>::new(format!("SELECT writer, min(id), max(id) {span} GROUP BY writer"));
         let (mut open, mut partly) = (Vec::new(), BTreeMap::new());
         for (writer, first, last) in sql.unprepared().load::<(i64, i64, i64)>(conn)? {
             match committed.get(&writer) {
@@ -222,17 +221,17 @@ fn uncommitted(
         if !partly.is_empty() {
             let sql =
                 format!("SELECT writer, min(id) {span} AND ({}) GROUP BY writer", from_on(&partly));
-            open.extend(Sql::<Mariadb>::new(sql).unprepared().load::<(i64, i64)>(conn)?);
+            open.extend(Sql::<DB>::new(sql).unprepared().load::<(i64, i64)>(conn)?);
         }
         Ok(open)
     })
 }
 
-fn end_of_step(conn: &mut Conn, start: i64, head: i64) -> Result<i64> {
+fn end_of_step<DB: Family>(conn: &mut Conn<DB>, start: i64, head: i64) -> Result<i64> {
     if head - start <= STEP_ROWS {
         return Ok(head);
     }
-    let sql = Sql::<Mariadb>::new(format!("SELECT id FROM {CHANGES} WHERE id > ")).bind(start);
+    let sql = Sql::<DB>::new(format!("SELECT id FROM {CHANGES} WHERE id > ")).bind(start);
     let sql = sql.text(&format!(" ORDER BY id LIMIT 1 OFFSET {STEP_ROWS}"));
     Ok(sql.first(conn)?.map_or(head, |(end,): (i64,)| end.min(head)))
 }
@@ -244,8 +243,11 @@ fn from_on(firsts: &BTreeMap<i64, i64>) -> String {
     format!("FALSE{}", each.collect::<String>())
 }
 
-fn dirty<T>(conn: &mut Conn, read: impl FnOnce(&mut Conn) -> Result<T>) -> Result<T> {
+fn dirty<DB: Family, T>(
+    conn: &mut Conn<DB>,
+    read: impl FnOnce(&mut Conn<DB>) -> Result<T>,
+) -> Result<T> {
     const BEGIN: &str =
         "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; START TRANSACTION READ ONLY";
-    in_transaction::<Mariadb, _>(conn, BEGIN, read)
+    in_transaction::<DB, _>(conn, BEGIN, read)
 }

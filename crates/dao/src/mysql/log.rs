@@ -5,13 +5,14 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result};
-use diesel::MariadbConnection as Conn;
-use diesel::mariadb::Mariadb;
 
 use super::coverage::{self, Inspector, LogTables};
 use super::definitions::{BEFORE_VALUES, decode};
 use super::position::{Position, Witness, sealed_head};
+use super::replication;
 use super::state::{self, EPOCH, Server, State};
+use super::table_ids::{TableIds, without_process};
+use super::{Conn, Family};
 use crate::catalog::ColumnFacts;
 use crate::change_log::{CHANGES, LOG, LogDialect, Topic, blind};
 use crate::errors::schema_error;
@@ -46,7 +47,7 @@ struct Source {
 /// Where a reader has got to, and the names that were logged under on the way.
 type Progress = Option<(Position, BTreeSet<String>)>;
 
-impl LogDialect for Mariadb {
+impl<DB: Family> LogDialect for DB {
     type Memory = ();
 
     /// A poll needs dirty reads.
@@ -54,26 +55,23 @@ impl LogDialect for Mariadb {
 
     /// InnoDB itself refuses a table that was rebuilt or truncated since the moment.
     fn read_frozen<T>(
-        conn: &mut Conn,
+        conn: &mut Conn<DB>,
         table: &str,
-        read: impl FnOnce(&mut Conn) -> Result<T>,
+        read: impl FnOnce(&mut Conn<DB>) -> Result<T>,
     ) -> Result<T> {
-        let lock = format!("SET STATEMENT lock_wait_timeout = 0 FOR SELECT 1 FROM {table} LIMIT 0");
-        Sql::<Mariadb>::new(lock).unprepared().load::<(i64,)>(conn).and_then(|_| read(conn))
+        let lock = format!(
+            "/*M! SET STATEMENT lock_wait_timeout = 0 FOR */ \
+             SELECT /*+ MAX_EXECUTION_TIME(200) */ 1 FROM {table} LIMIT 0"
+        );
+        Sql::<DB>::new(lock).unprepared().load::<(i64,)>(conn).and_then(|_| read(conn))
     }
 
     fn poll(
-        conn: &mut Conn,
+        conn: &mut Conn<DB>,
         (): &mut (),
         subscriptions: &[(Topic, Option<Cursor>)],
     ) -> Result<Vec<FeedStatus>> {
         let server = Server::read(conn)?;
-        if server.is_clustered {
-            let reason =
-                "a Galera node cannot be watched, since each node numbers the log in its own way";
-            let broken = FeedStatus::Broken(Error::new(ErrorKind::Configuration, reason));
-            return Ok(vec![broken; subscriptions.len()]);
-        }
         let head = sealed_head(conn, server.tick)?;
         let sources = settled_sources(conn, subscriptions, &server)?;
         let (mut progress, mut places) = (HashMap::new(), Vec::new());
@@ -152,17 +150,17 @@ impl LogDialect for Mariadb {
         key: &[ColumnFacts],
         (from, to): (&Cursor, &Cursor),
         limit: i64,
-    ) -> Option<Sql<Mariadb>> {
+    ) -> Option<Sql<DB>> {
         let (from, to) = (Place::parse(from)?, Place::parse(to)?);
         if from.watch != to.watch {
             return None;
         }
         let parts: Vec<_> = key.iter().enumerate().map(|(at, column)| decode(at, column)).collect();
         let news = from.position.news(&to.position);
-        let logged = |sql: Sql<Mariadb>| {
+        let logged = |sql: Sql<DB>| {
             sql.text(&format!("FROM {CHANGES} WHERE {news} AND watch = ")).bind(&*from.watch)
         };
-        let too_many = |sql: Sql<Mariadb>| {
+        let too_many = |sql: Sql<DB>| {
             logged(sql.text("(SELECT id ")).text(&format!(" LIMIT 1 OFFSET {MOST_KEYS})"))
         };
         let sql = too_many(Sql::new(format!(
@@ -176,18 +174,18 @@ impl LogDialect for Mariadb {
         Some(too_many(sql).text(&format!(" IS NULL LIMIT {limit})) AS changed")).unprepared())
     }
 
-    fn prune(conn: &mut Conn) -> Result<bool> {
+    fn prune(conn: &mut Conn<DB>) -> Result<bool> {
         state::prune(conn)
     }
 }
 
 /// Selects what was logged under a name between two cursors, with a NULL among it if the log has lost
 /// part of that span.
-pub(super) fn rows_between(
+pub(super) fn rows_between<DB: Family>(
     watch: &str,
     (from, to): (&Cursor, &Cursor),
     limit: usize,
-) -> Option<Sql<Mariadb>> {
+) -> Option<Sql<DB>> {
     let (from, to) = (Place::parse(from)?, Place::parse(to)?);
     let sql = Sql::new(format!(
         "SELECT NULL FROM DUAL WHERE NOT EXISTS (SELECT 1 FROM {LOG} WHERE {EPOCH} = {} AND pruned <= {}) \
@@ -202,8 +200,8 @@ pub(super) fn rows_between(
 
 /// A table's definition is dated to the second, and a column that is dropped and added again shows in
 /// nothing else. So no cursor is given out until that second is over.
-fn settled_sources(
-    conn: &mut Conn,
+fn settled_sources<DB: Family>(
+    conn: &mut Conn<DB>,
     subscriptions: &[(Topic, Option<Cursor>)],
     server: &Server,
 ) -> Result<Vec<Result<Source, FeedStatus>>> {
@@ -225,8 +223,8 @@ fn settled_sources(
 }
 
 /// Each subscription's source, or how it stands without one.
-fn sources(
-    conn: &mut Conn,
+fn sources<DB: Family>(
+    conn: &mut Conn<DB>,
     subscriptions: &[(Topic, Option<Cursor>)],
     server: &Server,
 ) -> Result<Vec<Result<Source, FeedStatus>>> {
@@ -249,19 +247,25 @@ fn sources(
     let mut tables: BTreeSet<_> =
         covered.iter().flatten().map(|(coverage, _)| coverage.file()).collect();
     tables.extend(log.file().filter(|_| !tables.is_empty()));
-    let files = finding(coverage::files(conn, &Vec::from_iter(tables)))?;
+    let ids = finding(TableIds::read(conn, &Vec::from_iter(tables), server.is_mariadb()))?;
+    let replicated = match &server.replicated {
+        Some(position) => Some(position.clone()),
+        None => replication::progress(conn, server.run)?,
+    };
+    let as_replica = replicated.is_none().then(|| replication::BLIND_SPOT.to_owned());
+    let replicated = replicated.unwrap_or_default();
     let source = |(coverage, watch): (coverage::Coverage, String)| {
-        let files = files.as_ref().map_err(FeedStatus::clone)?;
+        let ids = ids.as_ref().map_err(FeedStatus::clone)?;
         let fingerprint = |context: String| {
-            let found = coverage.fingerprint(&watch, files, &context);
-            found.ok_or_else(|| FeedStatus::Broken(coverage::without_process()))
+            let found = coverage.fingerprint(&watch, ids, &context);
+            found.ok_or_else(|| FeedStatus::Broken(without_process()))
         };
-        let Server { run, place, replicated, .. } = server;
-        let (log, expressions) = (log.fingerprint(files), coverage.expressions());
+        let Server { run, place, .. } = server;
+        let (log, expressions) = (log.fingerprint(ids), coverage.expressions());
         Ok(Source {
             fingerprint: fingerprint(format!("{place} {replicated} {log} {expressions:?}"))?,
             old_fingerprint: fingerprint(format!("{run} {replicated}"))?,
-            blind_spot: coverage.blind_spot.clone(),
+            blind_spot: coverage.blind_spot.clone().or_else(|| as_replica.clone()),
             defined_at: coverage.defined_at(),
             watch,
         })
@@ -277,7 +281,7 @@ fn finding<T>(outcome: Result<T>) -> Result<Result<T, FeedStatus>> {
     }
 }
 
-fn advance(conn: &mut Conn, from: &Position, head: i64) -> Result<Progress> {
+fn advance<DB: Family>(conn: &mut Conn<DB>, from: &Position, head: i64) -> Result<Progress> {
     let (mut position, mut watches) = (from.clone(), BTreeSet::new());
     for _ in 0..MOST_STEPS {
         let step = position.step(conn, head)?;
@@ -298,7 +302,7 @@ impl Place {
     }
 
     /// Whether this run of the server has every commit that the reader saw, and numbers its own higher.
-    fn holds_in(&self, conn: &mut Conn, server: &Server) -> Result<bool> {
+    fn holds_in<DB: Family>(&self, conn: &mut Conn<DB>, server: &Server) -> Result<bool> {
         if self.run.is_none_or(|run| run == server.run) {
             return Ok(self.position.head <= server.tick);
         }

@@ -23,13 +23,14 @@ pub enum Backend {
 /// The backends that are compiled in and whose server programs are found.
 ///
 /// The first call prints which are skipped. With `DAYTANK_ALL_BACKENDS` set, a skip panics.
-/// `DAYTANK_ONLY` names one backend, and leaves out the others.
+/// `DAYTANK_ONLY` requires one backend, and leaves out the others.
 pub fn backends() -> Vec<Backend> {
     static USABLE: LazyLock<Vec<Backend>> = LazyLock::new(|| {
-        let all_required = std::env::var_os("DAYTANK_ALL_BACKENDS").is_some();
+        let is_set = |name| std::env::var_os(name).is_some();
+        let all_required = is_set("DAYTANK_ALL_BACKENDS") || is_set("DAYTANK_ONLY");
         let is_usable = |backend: &Backend| {
             let Some(reason) = backend.obstacle() else { return true };
-            assert!(!all_required, "DAYTANK_ALL_BACKENDS is set, but {backend} is out: {reason}");
+            assert!(!all_required, "{backend} is required, but is out: {reason}");
             crate::report_skip(backend.name(), reason);
             false
         };
@@ -72,7 +73,15 @@ impl Backend {
 
     /// One of the programs that come with its server, such as `pg_dump`.
     pub fn program(self, name: &str) -> PathBuf {
-        programs::beside_server(self.name(), name)
+        let server = match self {
+            Backend::Sqlite => None,
+            Backend::Postgres => programs::postgres().map(|folder| folder.join("initdb")),
+            Backend::Mariadb => programs::mariadb().map(|[_, installer]| installer),
+            Backend::Mysql => programs::mysql(),
+        };
+        // The server's folder may have links to only a few of them.
+        let beside = server.and_then(|found| Some(found.canonicalize().ok()?.with_file_name(name)));
+        beside.filter(|program| program.exists()).unwrap_or_else(|| name.into())
     }
 
     /// Why this backend cannot be used here, if it cannot.

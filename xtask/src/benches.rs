@@ -56,6 +56,7 @@ fn database_named(argument: &str) -> Option<&'static str> {
     match value.split("://").next()? {
         "postgres" | "postgresql" => Some("postgres"),
         "mariadb" => Some("mariadb"),
+        "mysql" => Some("mysql"),
         _ => None,
     }
 }

@@ -15,6 +15,7 @@ mod services;
 mod test;
 mod tidy;
 mod torture;
+mod versions;
 mod workspace;
 
 use std::process::ExitCode;
@@ -31,6 +32,8 @@ enum Command {
     Demo(benches::Args),
     /// Run the tests on every database found, the README's program and the derive's compile errors.
     Test(test::Args),
+    /// Run the database tests on other versions of the servers.
+    Versions(versions::Args),
     /// Check the format, the lints, the API docs and the direction of imports.
     Tidy,
     /// Check only that no modules of a library import each other, which takes no build.
@@ -55,6 +58,7 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Demo(args) => benches::run("demo", &args),
         Command::Test(args) => test::run(&args),
+        Command::Versions(args) => versions::run(&args),
         Command::Tidy => tidy::run(),
         Command::Cycles => Workspace::read().and_then(|workspace| cycles::check(&workspace)),
         Command::Package(args) => package::run(&args),

@@ -47,6 +47,18 @@ pub(crate) const SERVICES: &[Service] = &[
         },
     },
     Service {
+        name: "MySQL",
+        feature: Some("mysql"),
+        library: Some(Need {
+            is_met: has_libmariadb,
+            complaint: "no MySQL client library was found (Debian's package is libmariadb-dev)",
+        }),
+        programs: Need {
+            is_met: || programs::mysql().is_some(),
+            complaint: "MySQL's mysqld was not found (DAYTANK_MYSQL can name its folder)",
+        },
+    },
+    Service {
         name: "Redis",
         feature: Some("redis"),
         library: None,

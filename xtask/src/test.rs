@@ -54,3 +54,11 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     }
     Ok(())
 }
+
+/// The argument that turns on the features of `--all-backends`, as far as their libraries are found.
+pub(crate) fn linkable_features() -> Result<String> {
+    let unlinkable = SERVICES.iter().filter(|service| service.missing_library().is_some());
+    let mut left_out = vec![HEAVY_PEER, MICROBENCHMARKS];
+    left_out.extend(unlinkable.filter_map(|service| service.feature));
+    Ok(Workspace::read()?.features_except(&left_out))
+}

@@ -168,6 +168,22 @@ pub(crate) enum Answer {
     Written(#[serde(deserialize_with = "at_most::<_, _, TABLES>")] Vec<Written>),
     /// For each topic followed, why the view lacks it, if it does.
     Pinned(#[serde(deserialize_with = "at_most::<_, _, TABLES>")] Vec<Option<Fault>>),
+    /// A table whose key or an index the database compares unlike Rust. The first release's clients
+    /// would get those wrong, and refuse this as damaged.
+    InexactTable {
+        order: Order,
+        source: u64,
+        inexact: Inexact,
+    },
+}
+
+/// What only the database can compare.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Inexact {
+    pub(crate) key: bool,
+    /// Whether Rust cannot even tell which key is stored.
+    pub(crate) stored_key: bool,
+    pub(crate) some_index: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -33,19 +33,6 @@ pub(crate) fn mysql() -> Option<PathBuf> {
     })
 }
 
-/// A program of the installation that a backend's server is from, or else its bare name.
-pub(crate) fn beside_server(backend: &str, name: &str) -> PathBuf {
-    let server = match backend {
-        "postgres" => postgres().map(|folder| folder.join("initdb")),
-        "mariadb" => mariadb().map(|[_, installer]| installer),
-        _ => mysql(),
-    };
-    // The server's folder may have links to only a few of them.
-    let beside = server.and_then(|found| found.canonicalize().ok());
-    let beside = beside.map(|found| found.with_file_name(name));
-    beside.filter(|program| program.exists()).unwrap_or_else(|| name.into())
-}
-
 /// A program on the `PATH`, or in one of the folders for daemons that a user's `PATH` leaves out.
 pub(crate) fn daemon(name: &str) -> Option<PathBuf> {
     find(&daemon_folders(), name).next()

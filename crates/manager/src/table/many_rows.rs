@@ -48,7 +48,11 @@ impl<R: Row> ManyRows<R> {
             Ok(keys.iter().map(|key| find(&rows, key).cloned()).collect())
         };
         let read = || self.read(keys.len(), |version| Some(look_up(version, keys)), recall, select);
-        (keys.len() > 1).then(read).flatten().unwrap_or_else(|| self.reader.get_many(keys))
+        // Only the database can tell whether it has a missing key under another spelling.
+        let is_whole = |answer: &Result<Answers<R>>| {
+            self.source.has_exact_keys() || !answer.as_ref().is_ok_and(|it| it.iter().any(Option::is_none))
+        };
+        (keys.len() > 1).then(read).flatten().filter(is_whole).unwrap_or_else(|| self.reader.get_many(keys))
     }
 
     pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {
@@ -62,7 +66,7 @@ impl<R: Row> ManyRows<R> {
 
     /// The answer, unless the table is read row by row.
     pub(super) fn at_one_moment(&self, scope: &Scope<R>) -> Option<Result<Rows<R>>> {
-        self.answer_scope(scope, 1)
+        self.source.is_exact(scope).then(|| self.answer_scope(scope, 1))?
     }
 
     /// The answer, if it takes no wait and little work.

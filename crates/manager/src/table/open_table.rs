@@ -76,7 +76,7 @@ impl<R: Row> OpenTable<R> {
         }
         if table.mirror.is_possible() {
             context.viewable().add(table.mirror.clone());
-        } else if context.holds_nothing() && would_be_whole && source.compares_exactly() {
+        } else if context.holds_nothing() && would_be_whole && !is_opaque {
             let rereading = Rereading::new(table.mirror.id(), context, source.clone());
             context.viewable().add(Arc::new(rereading));
         }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::cache::TableCache;
 use super::follow::Invalidator;
-use super::rows::Rows;
+use super::rows::{Rows, once_each};
 use super::store::KeyListener;
 use super::transaction::Transaction;
 use super::write::Change;
@@ -43,8 +43,6 @@ impl<R: Row> Relay<R> {
             "was built by another Daytank handle, or by a client"
         } else if !store.watch().is_off() && store.watch().max_staleness().is_none() {
             "could be stale without bound: build it with watch(), or with Loading::Off"
-        } else if !table.open().source().compares_exactly() {
-            "has a key or an index that the database compares unlike Rust, and so unlike a client"
         } else {
             store.listen(listener);
             return Ok(Self { table: table.clone(), log_only: Mutex::new(None) });
@@ -83,6 +81,11 @@ impl<R: Row> Relay<R> {
         self.table.open().many_rows().get_scope(&Some(value))
     }
 
+    /// The rows with these keys, through the cache.
+    pub fn get_many(&self, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
+        Ok(once_each(self.table.get_many(keys)?.into_iter().flatten()))
+    }
+
     /// The rows with these keys, each current by itself, which is all that a preload needs.
     pub fn get_each(&self, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
         Ok(self.table.open().reader().get_many(keys)?.into_iter().flatten().collect())
@@ -95,7 +98,15 @@ impl<R: Row> Relay<R> {
 
     /// Reads from the source, past the cache.
     pub fn select(&self, selection: Selection<'_, R>) -> Result<Vec<Arc<R>>> {
-        Ok(self.table.open().source().select(selection)?.into_iter().map(|(_, row)| row).collect())
+        let source = self.table.open().source();
+        let mut rows = Vec::from_iter(source.select(selection)?.into_iter().map(|(_, row)| row));
+        if let (Selection::Keys(keys), false) = (selection, source.has_exact_keys()) {
+            let own = |key| rows.binary_search_by(|row| row.key().cmp(key)).ok().map(|at| rows[at].clone());
+            let mut answers = Vec::from_iter(keys.iter().map(own));
+            source.find_respelt(keys, &mut answers)?;
+            rows = once_each(answers.into_iter().flatten());
+        }
+        Ok(rows)
     }
 
     /// Makes sure that reads show every commit that is older than `bound`.

@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::{Deref, Range};
 use std::sync::{Arc, Weak};
@@ -146,6 +147,11 @@ pub(super) fn distinct<K: Ord>(mut keys: Vec<K>) -> Vec<K> {
     keys.sort_unstable();
     keys.dedup();
     keys
+}
+
+/// The rows in key order, without the repeats that two spellings of a key bring.
+pub(super) fn once_each<R: Row>(rows: impl IntoIterator<Item = Arc<R>>) -> Vec<Arc<R>> {
+    BTreeMap::from_iter(rows.into_iter().map(|row| (row.key(), row))).into_values().collect()
 }
 
 pub(super) fn has_value<R: Row>(row: &R, value: &R::IndexValue) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::Guard;
-use daytank_model::{Result, Row};
+use daytank_model::{Error, ErrorKind, Result, Row};
 
 use super::reads::{Read, Recorder};
 use super::table_view::TableView;
@@ -35,9 +35,25 @@ impl View {
     /// One table's rows at this moment.
     ///
     /// # Errors
-    /// The table is not in the view. The error says why, and what to change.
+    /// The table is not in the view, or needs [`View::table_exact`]. The error says why, and what to
+    /// change.
     #[inline]
     pub fn table<R: Row>(&self, table: &TableCache<R>) -> Result<TableView<'_, R>> {
+        if !table.compares_exactly() {
+            self.record([Read::failed()]);
+            return Err(inexact(&table.stats().name));
+        }
+        self.table_exact(table)
+    }
+
+    /// The same for a table whose key or index the database compares unlike Rust, as MySQL does text
+    /// by default. A view cannot ask the database, so here values match only if Rust finds them
+    /// equal: `"ann"` does not find `"Ann"`.
+    ///
+    /// # Errors
+    /// The table is not in the view.
+    #[inline]
+    pub fn table_exact<R: Row>(&self, table: &TableCache<R>) -> Result<TableView<'_, R>> {
         let id = table.mirror().id();
         let Some((erased, version)) =
             self.publication.erased(id).and_then(|erased| Some((erased, erased.downcast_ref()?)))
@@ -118,6 +134,16 @@ impl View {
         let _restore = Restore(outer.ok().flatten());
         (compute(&view), recorder.take())
     }
+}
+
+#[cold]
+fn inexact(table: &str) -> Error {
+    let message = format!(
+        "the database compares the key or an index of {table:?} unlike Rust, and a view cannot ask \
+         it: call table_exact, in which \"ann\" does not find \"Ann\", or give the column an exact \
+         collation"
+    );
+    Error::new(ErrorKind::Configuration, message)
 }
 
 impl fmt::Debug for View {

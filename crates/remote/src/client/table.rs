@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use daytank_manager::{OpenStore, TableParts};
 use daytank_model::{
-    BatchWriter, Committed, Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row,
+    BatchWriter, Committed, Comparison, Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row,
     RowSource, RowWrite, Selection,
 };
 
@@ -14,12 +14,13 @@ use super::link::Link;
 use super::pinned::Pinned;
 use super::{micros, unexpected};
 use crate::limits::{self, BATCH, TABLES};
-use crate::wire::{Answer, Batch, Bytes, Call, Fault, Model, Order, Read, Verb, Written};
+use crate::wire::{Answer, Batch, Bytes, Call, Fault, Inexact, Model, Order, Read, Verb, Written};
 
 pub(super) struct RemoteTable<R: Row> {
     pub(super) link: Arc<Link>,
     pub(super) model: Model<R>,
     order: Order,
+    inexact: Inexact,
     max_staleness: OnceLock<Duration>,
 }
 
@@ -46,10 +47,14 @@ impl<R: Row> RemoteTable<R> {
                     _ => error,
                 }
             });
-        let Answer::Table { order, source } = described? else { return Err(unexpected()) };
+        let (order, source, inexact) = match described? {
+            Answer::Table { order, source } => (order, source, Inexact::default()),
+            Answer::InexactTable { order, source, inexact } => (order, source, inexact),
+            _ => return Err(unexpected()),
+        };
         link.start_listening();
         let fingerprint = format!("remote {} {source:x}", model.topic);
-        let table = Arc::new(Self { link, model, order, max_staleness: OnceLock::new() });
+        let table = Arc::new(Self { link, model, order, inexact, max_staleness: OnceLock::new() });
         let mut parts = TableParts::new(table.clone());
         (parts.fingerprint, parts.snapshot_store) = (fingerprint, snapshot_store);
         parts.batch_writer = Some(table.clone());
@@ -180,6 +185,19 @@ impl<R: Row> RowSource<R> for RemoteTable<R> {
 
     fn max_keys(&self) -> usize {
         BATCH
+    }
+
+    fn key_comparison(&self) -> Comparison {
+        match self.inexact {
+            Inexact { stored_key: true, .. } => Comparison::Opaque,
+            Inexact { key: true, .. } => Comparison::Loose,
+            _ => Comparison::Exact,
+        }
+    }
+
+    /// The server is asked for every index then, and knows which of them it can answer itself.
+    fn indexes_exactly(&self, _value: Option<&R::IndexValue>) -> bool {
+        !self.inexact.some_index
     }
 }
 

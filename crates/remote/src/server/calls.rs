@@ -42,8 +42,7 @@ impl Core {
         match &request.call {
             Call::Listen { .. } | Call::Sync => Ok(Answer::Nothing),
             Call::Describe { topic } => {
-                let table = self.table(topic)?;
-                Ok(Answer::Table { order: table.order(), source: table.source() })
+                Ok(self.table(topic)?.describe())
             }
             Call::Read { topic, max_staleness_micros, read } => {
                 Ok(self.table(topic)?.read(read, Duration::from_micros(*max_staleness_micros))?)

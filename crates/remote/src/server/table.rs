@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use daytank_manager::{Manager, Relay, Standing, TableCache, View};
 use daytank_model::row_codec::Packer;
-use daytank_model::{Cursor, Error, KeyRange, Outline, Result, Row, Selection};
+use daytank_model::{Comparison, Cursor, Error, KeyRange, Outline, Result, Row, Selection};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
@@ -20,16 +20,14 @@ use super::listing::{Keys, Listing, is_within};
 use super::pins::Pins;
 use super::writes::{TableWrites, Writes};
 use crate::limits::BATCH;
-use crate::wire::{Answer, Bytes, Model, Order, Read};
+use crate::wire::{Answer, Bytes, Inexact, Model, Order, Read};
 
 pub(super) trait Served: Json + Send + Sync {
     fn name(&self) -> &str;
     fn topic(&self) -> &str;
     fn description(&self) -> &str;
-    /// A hash of how the rows are read from the database.
-    fn source(&self) -> u64;
-    /// The order in which ranges cost this server least.
-    fn order(&self) -> Order;
+    /// What a client needs to know of it.
+    fn describe(&self) -> Answer;
     fn journal(&self) -> &Journal;
     fn standing(&self) -> Standing;
     /// How many keys changed since a cursor of the database's, and those keys.
@@ -51,6 +49,7 @@ pub(super) trait Served: Json + Send + Sync {
 pub(super) struct Table<R: Row> {
     relay: Relay<R>,
     model: Model<R>,
+    /// A hash of how the rows are read from the database.
     source: u64,
     access: Access,
     recorder: Arc<Recorder<R::Key>>,
@@ -74,6 +73,7 @@ impl<R: Row> Table<R> {
         Ok(Self { relay, model, source, access, recorder, listing: Listing::new() })
     }
 
+    /// The order in which ranges cost this server least.
     fn best_order(&self) -> Order {
         if self.relay.is_unbounded() { Order::Rust } else { Order::Database }
     }
@@ -107,10 +107,6 @@ impl<R: Row> Table<R> {
 
     fn keys(&self) -> Result<Keys<R::Key>> {
         self.listing.keys(&self.relay, &self.recorder)
-    }
-
-    fn rows(&self, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
-        Ok(self.relay.table().get_many(keys)?.into_iter().flatten().collect())
     }
 
     fn outlines(&self, order: Order, range: &KeyRange<R::Key>) -> Result<Answer> {
@@ -156,12 +152,18 @@ where
         &self.model.description
     }
 
-    fn source(&self) -> u64 {
-        self.source
-    }
-
-    fn order(&self) -> Order {
-        self.best_order()
+    fn describe(&self) -> Answer {
+        let (order, source, rows) = (self.best_order(), self.source, self.relay.source());
+        let inexact = Inexact {
+            key: rows.key_comparison() != Comparison::Exact,
+            stored_key: rows.key_comparison() == Comparison::Opaque,
+            some_index: !rows.indexes_exactly(None),
+        };
+        if inexact == Inexact::default() {
+            Answer::Table { order, source }
+        } else {
+            Answer::InexactTable { order, source, inexact }
+        }
     }
 
     fn journal(&self) -> &Journal {
@@ -185,7 +187,7 @@ where
         };
         let rows = |rows: &[Arc<R>]| self.model.pack_rows(rows).map(Answer::Bytes);
         match read {
-            Read::Keys(keys) => rows(&self.rows(&self.unpack_keys(keys)?)?),
+            Read::Keys(keys) => rows(&self.relay.get_many(&self.unpack_keys(keys)?)?),
             Read::Current(keys) => {
                 rows(&self.relay.select(Selection::Keys(&self.unpack_keys(keys)?))?)
             }
@@ -214,7 +216,7 @@ where
     }
 
     fn read_in(&self, view: &View, keys: &[u8]) -> Result<Bytes> {
-        let table = view.table(self.relay.table())?;
+        let table = view.table_exact(self.relay.table())?;
         self.model.pack_rows(self.unpack_keys(keys)?.iter().filter_map(|key| table.get(key)))
     }
 

@@ -9,7 +9,7 @@ use crate::accounts::HOUR;
 
 diesel::table! { codes (code) { code -> Text, label -> Text, number -> BigInt } }
 
-#[derive(Clone, Debug, PartialEq, Queryable, Cached)]
+#[derive(Clone, Debug, PartialEq, Queryable, Cached, serde::Serialize, serde::Deserialize)]
 #[diesel(primary_key(code))]
 struct Code {
     code: String,
@@ -50,6 +50,21 @@ fn check(db: &TestDatabase, codes: &TableCache<Code>) {
     assert!(codes.verify().unwrap().differing().is_empty());
 }
 
+/// A view holds the rows as they are stored, and compares them only if it is told to do so as Rust does.
+#[track_caller]
+fn check_view(db: &TestDatabase, cache: &Daytank, codes: &TableCache<Code>) {
+    let view = cache.view().unwrap();
+    let refusal = view.table(codes).unwrap_err().to_string();
+    assert!(refusal.contains("table_exact"), "{refusal}");
+    let all = view.table_exact(codes).unwrap();
+    let total: i64 = all.iter().map(|row| row.number).sum();
+    assert_eq!(total, db.integer("SELECT coalesce(sum(number), 0) FROM codes"));
+    for row in all.iter() {
+        let same = all.iter().filter(|other| other.label == row.label).count();
+        assert_eq!(all.by(Code::BY_LABEL, &row.label).len(), same);
+    }
+}
+
 #[test]
 fn any_collation_gives_the_same_answer_as_sql() {
     for backend in backends() {
@@ -75,7 +90,25 @@ fn any_collation_gives_the_same_answer_as_sql() {
             let (cache, full) = watched::<Code>(&db, Loading::Full);
             let lazy =
                 cache.table().loading(Loading::Lazy).max_staleness(2 * HOUR).build().unwrap();
-            let check = || [&full, &lazy].map(|codes| check(&db, codes));
+            let tables = vec![full.clone(), lazy];
+            #[cfg(all(feature = "client", feature = "server"))]
+            let (_server, client, tables) = {
+                let server = cache.server().table(&full).build().unwrap().listen(0).unwrap();
+                cache.sync().and_then(|()| full.wait_loaded(HOUR)).unwrap();
+                let client = daytank::Client::builder().server(format!("http://{}", server.address()));
+                let client = client.timeout(HOUR).max_staleness(2 * HOUR).build().unwrap();
+                let near = client.table().loading(Loading::Full).build().unwrap();
+                (server, client, [tables, vec![near]].concat())
+            };
+            let check = || {
+                cache.sync().unwrap();
+                #[cfg(all(feature = "client", feature = "server"))]
+                client.sync().unwrap();
+                tables.iter().for_each(|codes| check(&db, codes));
+                if !["STRING", ""].contains(odd) {
+                    check_view(&db, &cache, &full);
+                }
+            };
             let stored = full.get_all().unwrap()[0].code.clone();
             full.reset_stats();
             full.get(&stored).unwrap().unwrap();
@@ -87,10 +120,10 @@ fn any_collation_gives_the_same_answer_as_sql() {
                 "UPDATE codes SET number = number + 10",
             ] {
                 db.execute(write);
-                cache.sync().unwrap();
                 check();
             }
-            for spelling in ["CY", "cy ", "bob"] {
+            let writers = [&full, &tables[tables.len() - 1]].into_iter().cycle();
+            for (spelling, full) in ["CY", "cy ", "bob", "DI", "di "].into_iter().zip(writers) {
                 let matches =
                     db.integer(&format!("SELECT count(*) FROM codes WHERE code = '{spelling}'"));
                 let updated = full.update(spelling, |row| row.number += 10).unwrap();

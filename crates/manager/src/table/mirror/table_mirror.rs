@@ -22,9 +22,6 @@ use crate::table::store::{MAX_CHANGED_KEYS, RowStore};
 /// another server by then.
 const REFUSAL_LASTS: Duration = Duration::from_secs(10);
 
-const INEXACT: &str = "only the database can compare its key or one of its indexes: give the column \
-                       an exact collation, or use a model without that index";
-
 pub(crate) struct Mirror<R: Row> {
     me: Weak<Self>,
     state: MirrorState<R>,
@@ -75,7 +72,7 @@ impl<R: Row> Mirror<R> {
             state: MirrorState::new(store.clone()),
             group: context.registry().group(&source.parts().identity),
             codec: R::codec(),
-            obstacle: store.why_never_whole().or((!source.compares_exactly()).then_some(INEXACT)),
+            obstacle: store.why_never_whole(),
             is_eager: serves_stale || !context.follower().is_pushed(),
             course: Mutex::default(),
             building: sync::Mutex::new(()),

@@ -121,6 +121,7 @@ impl<R: Row> Source<R> {
                 if found.len() > 1 {
                     return Err(Error::duplicate_key(self.store.name(), *key));
                 }
+                self.store.account().is_none().then(|| self.store.backlog().note());
                 **row = found.pop();
             }
         }

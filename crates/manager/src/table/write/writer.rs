@@ -12,7 +12,7 @@ use super::pending::{Applied, Change, PendingRows, row_writer, select_in};
 use crate::context::Context;
 use crate::table::follow::Invalidator;
 use crate::table::reader::Reader;
-use crate::table::rows::Rows;
+use crate::table::rows::{Rows, once_each};
 use crate::table::source::Source;
 use crate::table::store::RowStore;
 
@@ -82,8 +82,8 @@ impl<R: Row> Writer<R> {
     {
         if let Some(server) = &self.source.parts().batch_writer {
             // A stale row is caught by its write, and a stale absence by nothing.
-            let cached = reader.get_many(keys)?.into_iter().collect();
-            return self.update_delegated(&**server, keys, cached, change);
+            let cached: Option<Vec<_>> = reader.get_many(keys)?.into_iter().collect();
+            return self.update_delegated(&**server, keys, cached.map(once_each), change);
         }
         self.alone(|open| {
             let current = self.select(open, Selection::Keys(keys), true)?;

@@ -11,7 +11,7 @@ use daytank_model::Result;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::catalog::{self, Table};
-use super::definitions::{Trigger, logged_key};
+use super::definitions::{Trigger, is_same, logged_key};
 use super::names::Name;
 use super::table_ids::TableIds;
 use super::{Conn, Family};
@@ -220,7 +220,7 @@ impl Coverage {
         let (wanted, text) = (trigger.name(watch), trigger.body(watch, values));
         let on = self.tables.iter().filter(|table| table.table.facts.name == trigger.table);
         on.flat_map(|table| &table.triggers).any(|(name, _, body)| {
-            *name == wanted && body.split_whitespace().eq(text.split_whitespace())
+            *name == wanted && is_same(body, &text)
         })
     }
 

@@ -54,6 +54,12 @@ pub(super) fn logged_key(body: &str) -> Option<Vec<String>> {
     key.split("NEW.`").skip(1).map(|rest| Some(rest.split_once("`")?.0.to_owned())).collect()
 }
 
+/// Whether two bodies are one. MySQL's catalog does not double a backtick within a name.
+pub(super) fn is_same(stored: &str, wanted: &str) -> bool {
+    let [stored, wanted] = [stored, wanted].map(|body| body.replace('`', ""));
+    stored.split_whitespace().eq(wanted.split_whitespace())
+}
+
 /// Keys are logged in hex, so that no collation has a say in whether two of them differ.
 fn encode(row: &str, columns: &[&ColumnFacts]) -> String {
     let part = |column: &&ColumnFacts| {
@@ -119,7 +125,7 @@ impl Trigger {
         }
         let values = marked("values", body).unwrap_or_default();
         name == self.name(watch)
-            && body.split_whitespace().eq(self.body(watch, &values).split_whitespace())
+            && is_same(body, &self.body(watch, &values))
     }
 
     fn stem(&self, watch: &str) -> String {
@@ -151,6 +157,8 @@ impl Trigger {
             false => log(watch, "coalesce(old_key, new_key)"),
         };
         let values = self.append_values(values);
+        // Without the label, MySQL stores the script's semicolon too, and its dumps do not restore.
+        let label = if self.is_for_mariadb { "" } else { " body" };
         let without_log = match self.is_for_mariadb {
             true => format!(
                 "IF EXISTS (SELECT 1 FROM information_schema.tables WHERE table_schema = database() \
@@ -170,7 +178,7 @@ impl Trigger {
              END;\n\
              {values}IF @daytank_writer IS NULL THEN SET @daytank_writer = {TICK}; END IF;\n\
              {steps}\n\
-             END"
+             END{label}"
         )
     }
 

@@ -27,8 +27,7 @@ pub(super) fn begin(settings: &str, limit: Duration) -> String {
         &format!(
             "@daytank_limit = @@max_execution_time, @daytank_idle_limit = @@wait_timeout, \
              @daytank_row_wait = @@innodb_lock_wait_timeout, @daytank_table_wait = @@lock_wait_timeout, \
-             max_execution_time = {millis}, innodb_lock_wait_timeout = least({whole}, @@innodb_lock_wait_timeout), \
-             lock_wait_timeout = least({whole}, @@lock_wait_timeout)"
+             max_execution_time = {millis}, innodb_lock_wait_timeout = {whole}, lock_wait_timeout = {whole}"
         ),
     );
     format!("SET @daytank_xa = {name}, {limits}; {settings}; XA START 'daytank-{name}'")

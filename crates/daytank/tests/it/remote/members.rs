@@ -6,7 +6,6 @@ use std::sync::{Arc, Mutex};
 use std::thread::spawn;
 
 use daytank::{Cached, Daytank, ErrorKind, Loading, RunningServer, ServerBuilder};
-use daytank_testkit::Backend;
 use diesel::prelude::*;
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::{Value, json};

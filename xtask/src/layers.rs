@@ -18,7 +18,7 @@ const LAYERS: &[(&str, &[&str])] = &[
 ];
 
 /// The crates that wire the others together, and so may use any library.
-const TOP: &[&str] = &["daytank", "benches"];
+const TOP: &[&str] = &["daytank", "benches", "manual"];
 
 /// Outside crates that talk to a database or a network, and the only libraries that may use them.
 const CONFINED: &[(&str, &[&str])] = &[

@@ -1,0 +1,4 @@
+let cache: Daytank = given();
+let accounts: TableCache<Account> = given();
+let loans: TableCache<Loan> = given();
+let url: &'static str = given();

@@ -1,0 +1,4 @@
+fn build_report() -> daytank::Result<Report> {
+    given()
+}
+let session: Session = given();

@@ -1,0 +1,3 @@
+diesel::table! {
+    contracts (id) { id -> Integer, number -> Text, owner -> Text, region -> Nullable<Text>, active -> Bool }
+}

@@ -1,0 +1,1 @@
+let last: Account = given();

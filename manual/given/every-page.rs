@@ -1,3 +1,5 @@
+use diesel::prelude::*;
+
 let cache: Daytank = given();
 let accounts: TableCache<Account> = given();
 let loans: TableCache<Loan> = given();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use daytank::*;
-use diesel::prelude::*;
+use diesel::Queryable;
 use serde::{Deserialize, Serialize};
 
 type Outcome = std::result::Result<(), Box<dyn std::error::Error>>;
@@ -56,8 +56,8 @@ struct Session;
 #[cfg(feature = "postgres")]
 #[derive(diesel::MultiConnection)]
 enum AnyConnection {
-    Postgres(PgConnection),
-    Sqlite(SqliteConnection),
+    Postgres(diesel::PgConnection),
+    Sqlite(diesel::SqliteConnection),
 }
 
 /// Stands for a value that the reader's program has.

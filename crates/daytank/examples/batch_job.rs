@@ -3,7 +3,7 @@
 //! `cargo run -p daytank --example batch_job [FOLDER]`
 //!
 //! It can be killed and run again: each order is billed exactly once. A second run in the same folder
-//! starts its customers from a snapshot.
+//! starts its customers from a snapshot. Set `RUST_LOG=daytank=debug` to see each call.
 
 use std::error::Error;
 use std::path::Path;
@@ -58,6 +58,7 @@ const DAY_OF_TRADE: &str = "
 const ORDERS_PER_COMMIT: usize = 200;
 
 fn main() -> Result<(), Box<dyn Error>> {
+    env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("warn")).init();
     let scratch = tempfile::tempdir()?;
     let folder = std::env::args_os().nth(1).map_or(scratch.path().to_owned(), Into::into);
     for line in run(&folder)? {

@@ -1,32 +1,50 @@
-//! Database tables and computed objects in memory for Diesel applications: ready at once after a
-//! start, bounded in size, and never quietly stale.
+//! Database tables and computed objects in memory, for Diesel applications.
+//!
+//! A table that you [watch](TableBuilder::watch) is never quietly stale. It shows a commit by any
+//! program within a bound that you set, and when that cannot be confirmed, a read goes to the
+//! database or fails. **A table that is not watched has no such bound:** it sees only the writes
+//! that are made through the same [`Daytank`].
 //!
 //! ```
 //! use daytank::{Cached, Daytank};
 //! use diesel::prelude::*;
 //!
-//! diesel::table! { positions (id) { id -> BigInt, account -> Text, amount -> BigInt } }
+//! diesel::table! { accounts (id) { id -> BigInt, balance -> BigInt } }
 //!
-//! #[derive(Clone, Queryable, Cached)]
-//! struct Position {
+//! #[derive(Queryable, Cached)]
+//! struct Account {
 //!     id: i64,
-//!     #[daytank(index)]
-//!     account: String,
-//!     amount: i64,
+//!     balance: i64,
 //! }
 //!
 //! # let folder = tempfile::tempdir()?;
-//! # let path = folder.path().join("app.db");
-//! # diesel::sql_query("CREATE TABLE positions (id INTEGER PRIMARY KEY, account TEXT, amount INT)")
-//! #     .execute(&mut SqliteConnection::establish(path.to_str().unwrap())?)?;
-//! let cache = Daytank::sqlite(path)?;
-//! let positions = cache.table::<Position>().build()?;
+//! # let path = folder.path().join("bank.db");
+//! let cache = Daytank::sqlite(&path)?;
+//! # let mut other_program = SqliteConnection::establish(path.to_str().unwrap())?;
+//! # diesel::connection::SimpleConnection::batch_execute(&mut other_program, "
+//! #     PRAGMA busy_timeout = 60000;
+//! #     CREATE TABLE accounts (id INTEGER PRIMARY KEY, balance BIGINT NOT NULL);
+//! #     INSERT INTO accounts VALUES (42, 100)")?;
+//! cache.install_triggers::<Account>()?;
+//! let accounts = cache.table::<Account>().watch().build()?;
+//! assert_eq!(accounts.get(&42)?.unwrap().balance, 100);
 //!
-//! positions.insert(&Position { id: 42, account: "acct-7".into(), amount: 5 })?;
-//! positions.update(&42, |position| position.amount += 10)?;
-//! assert_eq!(positions.get_by(Position::BY_ACCOUNT, "acct-7")?[0].amount, 15);
+//! diesel::sql_query("UPDATE accounts SET balance = 70").execute(&mut other_program)?;
+//! cache.sync()?; // without this, the write shows within a second
+//! assert_eq!(accounts.get(&42)?.unwrap().balance, 70);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! | To | Start at |
+//! |---|---|
+//! | Read and write rows by key or by a column | [`Daytank::table`] and [`TableCache`] |
+//! | Read several tables at one moment | [`Daytank::view`] |
+//! | Cache the result of any Diesel query | [`Daytank::queries`] |
+//! | Cache values that you compute | [`Daytank::objects`] |
+//! | Keep your own pool and your Diesel writes | [`Daytank::from_pool`] and [`OwnWrites`] |
+//! | Check that the caches are current | [`Daytank::health`] and [`Daytank::stats`] |
+//!
+//! The repository's `docs` folder has the manual, which starts with `docs/tutorial.md`.
 
 #[cfg(feature = "tokio")]
 mod asynchronous;

@@ -1,0 +1,1 @@
+let (token, from, to, loan): (&str, Account, Account, Loan) = given();

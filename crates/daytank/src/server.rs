@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use daytank_manager::{Manager, TableCache};
+use daytank_manager::{Health, Manager, TableCache};
 use daytank_model::{Printer, Receipts, Result, Row, SourceTransaction};
 use daytank_remote::{Access, Host, Server};
 use daytank_stats_printer::PrometheusPrinter;
@@ -148,6 +148,10 @@ impl Host for Hosted {
 
     fn receipts(&self) -> &dyn Receipts {
         &*self.receipts
+    }
+
+    fn health(&self) -> Health {
+        self.cache.health()
     }
 
     fn metrics(&self) -> Result<Vec<u8>> {

@@ -92,8 +92,8 @@ impl Daytank {
         self.manager.sync()
     }
 
-    /// How the watched caches stand. This does not touch the database.
+    /// How the watched caches and the object caches stand. This does not touch the database.
     pub fn health(&self) -> Health {
-        self.manager.health()
+        self.object_sets.health(self.manager.health())
     }
 }

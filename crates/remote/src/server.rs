@@ -22,7 +22,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use daytank_manager::{Manager, Transaction};
+use daytank_manager::{Health, Manager, Transaction};
 use daytank_model::{Error, ErrorKind, Receipts, Result, SourceTransaction};
 use tokio::sync::{Semaphore, watch};
 
@@ -47,6 +47,10 @@ pub trait Host: Send + Sync + 'static {
     fn begin(&self) -> Result<Box<dyn SourceTransaction>>;
     /// Records how writes ended, in those transactions.
     fn receipts(&self) -> &dyn Receipts;
+    /// How the caches stand, served or not.
+    fn health(&self) -> Health {
+        self.manager().health()
+    }
     /// The statistics of the caches, in Prometheus's text format.
     fn metrics(&self) -> Result<Vec<u8>>;
 }

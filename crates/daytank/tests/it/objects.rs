@@ -1,5 +1,6 @@
 //! The object cache on real databases.
 
+mod health;
 mod kills;
 mod memory;
 mod pitfalls;

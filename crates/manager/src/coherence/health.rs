@@ -4,7 +4,7 @@ use daytank_model::Error;
 
 use super::watch::Watch;
 
-/// How the watched caches stand.
+/// How the watched caches and the object caches stand.
 #[derive(Clone, Debug)]
 pub struct Health {
     current: bool,
@@ -18,9 +18,8 @@ impl Health {
         let mut health =
             Self { current: true, lag: Duration::ZERO, problem: None, blind_spots: Vec::new() };
         for watch in watches {
-            health.current &= watch.is_current();
-            health.lag = health.lag.max(watch.lag().unwrap_or_default());
-            health.problem = health.problem.or(watch.standing().problem);
+            let lag = watch.lag().unwrap_or_default();
+            health.include(watch.is_current(), lag, watch.standing().problem);
             health.blind_spots.extend(watch.blind_spot());
         }
         health.blind_spots.sort();
@@ -28,12 +27,19 @@ impl Health {
         health
     }
 
-    /// Whether every watched cache is within its `max_staleness`, and so answers from memory.
+    pub(crate) fn include(&mut self, is_current: bool, lag: Duration, problem: Option<Error>) {
+        self.current &= is_current;
+        self.lag = self.lag.max(lag);
+        self.problem = self.problem.take().or(problem);
+    }
+
+    /// Whether each of them is within its `max_staleness`, and so answers from memory. An object
+    /// cache whose set another process has taken over is not.
     pub fn is_current(&self) -> bool {
         self.current
     }
 
-    /// The longest time since a watched cache was last confirmed to be current.
+    /// The longest time since one of them was last confirmed to be current.
     pub fn lag(&self) -> Duration {
         self.lag
     }

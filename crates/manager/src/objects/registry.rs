@@ -4,6 +4,7 @@ use daytank_model::{ObjectStats, Result};
 use parking_lot::Mutex;
 
 use super::set::ObjectSet;
+use crate::coherence::Health;
 
 /// A group of object caches whose statistics are reported together. It keeps none of them open.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +19,12 @@ impl ObjectSets {
     /// The same with every key's figures, which take a scan of each store.
     pub fn stats_with_keys(&self) -> Result<Vec<ObjectStats>> {
         self.open().iter().map(|set| set.stats_with_keys()).collect()
+    }
+
+    /// Adds how each open cache stands to the health of the other caches. This takes no I/O.
+    pub fn health(&self, mut others: Health) -> Health {
+        self.open().iter().for_each(|set| set.ownership().add_to(&mut others));
+        others
     }
 
     pub(super) fn add(&self, set: &Arc<ObjectSet>) {

@@ -109,7 +109,7 @@ async fn call(admitted: Admitted, closing: Closing) -> Result<Response, Refusal>
 
 /// Open to anybody, as load balancers need, so it does not say what is wrong.
 fn health(core: &Core) -> Response {
-    let health = core.host.manager().health();
+    let health = core.host.health();
     let status = if health.is_current() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (
         status,

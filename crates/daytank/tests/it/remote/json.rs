@@ -95,3 +95,18 @@ fn writes_check_versions_and_repeat_safely_under_a_key() {
         assert!(status == 400 && refusal["message"].as_str().unwrap().contains(words), "{refusal}");
     }
 }
+
+#[test]
+fn the_health_route_covers_the_object_caches() {
+    let bank = sqlite_bank(1);
+    let server = Served::by_hand(&bank);
+    let _set = server.cache.objects::<u8>("set").shared().build().unwrap();
+    assert_eq!(ask(&server, "GET /health", Value::Null).0, 200);
+    bank.db.execute("ALTER TABLE __daytank_object_sets RENAME TO elsewhere");
+    daytank_testkit::eventually(|| server.cache.health().problem().is_some());
+    bank.clock.advance(std::time::Duration::from_secs(5));
+    assert_eq!(
+        ask(&server, "GET /health", Value::Null),
+        (503, json!({"current": false, "lag_ms": 5000}))
+    );
+}

@@ -3,12 +3,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
-use daytank_model::{Clock, Error, ErrorKind, LogEntry, LogPosition, Result, SetControl};
+use daytank_model::{Clock, Error, ErrorKind, LogEntry, LogPosition, Moment, Result, SetControl};
 use parking_lot::Mutex;
 
 use super::log_cursor::LogCursor;
 use super::reservation::Reservation;
 use super::tenure::Holder;
+use crate::coherence::Health;
 use crate::objects::backing::{BackingStore, catching};
 use crate::objects::computation::Computations;
 use crate::objects::key::{quote, set_error};
@@ -32,6 +33,8 @@ pub(crate) struct Ownership {
     polls: AtomicU64,
     /// Held during a poll, and has the last one's failure. Nobody with a key's lock waits for it.
     turn: Mutex<Option<Error>>,
+    /// What the polls have found. Nothing else is locked under it.
+    findings: Mutex<Findings>,
     /// Taken before memory's lock, and never held across I/O.
     state: Mutex<State>,
     memory: Arc<Memory>,
@@ -46,6 +49,15 @@ pub(crate) struct Ticket {
     pub(crate) term: Option<u64>,
     pub(crate) cursor: u64,
     restarts: u64,
+}
+
+#[derive(Default)]
+struct Findings {
+    /// When the last poll that succeeded began.
+    confirmed: Moment,
+    problem: Option<Error>,
+    /// The set was lost, and the next call can take it back. Memory has nothing until then.
+    is_free: bool,
 }
 
 #[derive(Default)]
@@ -77,6 +89,7 @@ impl Ownership {
             process: Process::current(),
             polls: AtomicU64::new(0),
             turn: Mutex::default(),
+            findings: Mutex::default(),
             state: Mutex::default(),
             locks: KeyLocks::new(backing.name()),
             computations: Computations::new(),
@@ -132,6 +145,16 @@ impl Ownership {
         if self.has_lease() { Ok(()) } else { self.renew_lease() }
     }
 
+    /// Says how the set stands, without waiting for a poll that is under way.
+    pub(crate) fn add_to(&self, health: &mut Health) {
+        if self.holder().is_some() {
+            let findings = self.findings.lock();
+            let lag = self.lease.now().since(findings.confirmed);
+            let is_current = self.has_lease() || (findings.is_free && lag < self.span);
+            health.include(is_current, lag, findings.problem.clone());
+        }
+    }
+
     /// Polls now.
     pub(crate) fn sync(&self) -> Result<()> {
         self.poll(&mut self.turn.lock(), true)
@@ -161,7 +184,7 @@ impl Ownership {
     /// The error for a write that the store refused, because its term is over.
     pub(crate) fn deposed(&self) -> Error {
         self.lease.revoke();
-        set_error(ErrorKind::Unavailable, self.backing.name(), LOST)
+        self.findings.lock().problem.insert(self.lost()).clone()
     }
 
     /// Fails, once, if the end of a term took objects with it that a flush should have saved.
@@ -204,12 +227,30 @@ impl Ownership {
     fn keep(&self) {
         let Some(mut failure) = self.turn.try_lock() else { return };
         let had_failed = failure.is_some();
-        if self.ticket().term.is_some()
-            && let Err(error) = self.poll(&mut failure, false)
+        if self.ticket().term.is_none() {
+            self.look_for_vacancy();
+        } else if let Err(error) = self.poll(&mut failure, false)
             && !had_failed
         {
             log::warn!("{:?}: cannot renew the lease: {}", self.backing.name(), error.chain());
         }
+    }
+
+    /// A process that is reported unhealthy may get no more calls, and only a call takes a lost set
+    /// back. So one that is there for the taking counts as healthy.
+    fn look_for_vacancy(&self) {
+        let (Some(holder), start) = (self.holder(), self.lease.now()) else { return };
+        let outcome = catching(|| holder.is_free());
+        let findings = &mut *self.findings.lock();
+        match outcome {
+            Ok(true) => *findings = Findings { confirmed: start, problem: None, is_free: true },
+            Ok(false) => (findings.problem, findings.is_free) = (Some(self.lost()), false),
+            Err(error) => findings.problem = Some(error),
+        }
+    }
+
+    fn lost(&self) -> Error {
+        set_error(ErrorKind::Unavailable, self.backing.name(), LOST)
     }
 
     /// Callers that queue up behind another's poll share its failure, rather than each wait for one.
@@ -237,6 +278,9 @@ impl Ownership {
             if self.confirm(holder)? { Ok(()) } else { Err(self.deposed()) }
         });
         *failure = outcome.clone().err();
+        if failure.is_some() {
+            self.findings.lock().problem.clone_from(failure);
+        }
         self.polls.fetch_add(may_acquire.into(), Release);
         outcome
     }
@@ -258,6 +302,7 @@ impl Ownership {
         if let Some(control) = self.backing.store().control().filter(|_| self.is_shared) {
             self.follow(control, end, known)?;
         }
+        *self.findings.lock() = Findings { confirmed: start, problem: None, is_free: false };
         self.lease.renew(start, self.span);
         Ok(true)
     }

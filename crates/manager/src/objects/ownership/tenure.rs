@@ -83,6 +83,12 @@ impl<'a> Holder<'a> {
         Err(self.contended())
     }
 
+    /// Whether [`Holder::acquire`] would find nobody in its way.
+    pub(super) fn is_free(&self) -> Result<bool> {
+        let Some((tenure, _)) = self.control.head(self.set)? else { return Ok(true) };
+        Ok(self.is_shared && self.note_of(&tenure)?.is_shared)
+    }
+
     /// Leaves the set vacant, unless another has it by now.
     pub(super) fn release(&self, term: u64) -> Result<()> {
         for _ in 0..ATTEMPTS {

@@ -189,8 +189,9 @@ impl Database {
     pub fn from_any_pool<M: ManageConnection>(
         pool: Pool<M>,
         reach: fn(&mut M::Connection) -> &mut dyn Any,
-        settings: ConnectionSettings,
+        mut settings: ConnectionSettings,
     ) -> Result<Self> {
+        settings.reserves_connections.get_or_insert(true);
         let found = (*reach(&mut *take(&pool, settings.connection_timeout)?)).type_id();
         macro_rules! try_each {
             ($($feature:literal => $connection:ty,)+) => {$(

@@ -61,13 +61,18 @@ impl Daytank {
         Self::builder().url(url).open()
     }
 
-    /// Works on the application's own pool.
+    /// Works on the application's own pool, and keeps none of its connections. If the pool can stay
+    /// full for long, see [`DaytankBuilder::reserve_connections`].
     pub fn from_pool<C: PoolConnection>(pool: Pool<ConnectionManager<C>>) -> Result<Self> {
         Self::builder().pool(pool).open()
     }
 
     /// Works on an r2d2 pool with a manager of the application's own, or of a `MultiConnection`.
-    /// `reach` gives the Diesel connection in one of the pool's.
+    /// `reach` gives the Diesel connection in one of the pool's. Once something is watched, this
+    /// [reserves connections](DaytankBuilder::reserve_connections).
+    ///
+    /// # Errors
+    /// The pool gives no connection, or `reach` does not lead to one that Daytank works on.
     ///
     /// ```
     /// # use diesel::{prelude::*, r2d2::{ConnectionManager, Pool}};
@@ -126,6 +131,18 @@ impl DaytankBuilder {
     #[cfg(any(feature = "deadpool", feature = "bb8"))]
     pub fn async_pool(self, pool: impl daytank_dao::AsyncPool) -> Self {
         self.connect(move |settings| Database::from_async_pool(pool, settings))
+    }
+
+    /// Whether to keep connections out of the application's pool, so that leases and reads go on
+    /// while it is full: one for polls, one for reads by key or index, and on MariaDB one for views.
+    /// They are taken once a table is watched or objects are stored.
+    ///
+    /// Those of an async pool do not count against it. Those of an r2d2 pool do, so raise its
+    /// `max_size`; one of four or fewer gives only the first. The default is `true`, except with
+    /// [`pool`](Self::pool).
+    pub fn reserve_connections(mut self, reserves: bool) -> Self {
+        self.connections.reserves_connections = Some(reserves);
+        self
     }
 
     /// Opens at most this many pooled connections, and one more each to follow the change log

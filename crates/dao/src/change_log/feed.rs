@@ -71,8 +71,12 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
             (reader, statuses)
         } else if self.main.has_room_for_two() {
             let link = self.second.get_or_init(|| self.link.aside(POLL_TIMEOUT));
+            let reader = FrozenRead::begin(link).and_then(|reader| match self.link.has_spare() {
+                true => Ok(reader),
+                false => Err(Error::new(ErrorKind::Unavailable, "the poll needs the last one")),
+            });
             // If a poll works, the pool is only full. That is no outage, and must end no lease.
-            let mut reader = FrozenRead::begin(link).or_else(|cause| {
+            let mut reader = reader.or_else(|cause| {
                 let message = "there is no second connection to read one moment on";
                 self.poll(subscriptions).and(Err(Error::with_cause(
                     ErrorKind::Persistence,

@@ -1,4 +1,6 @@
 //! Taking connections from the application's pool.
+//!
+//! A reserve serves one duty alone, so a lookup that waits for a lock holds up no poll.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,10 +11,10 @@ use daytank_model::Result;
 use super::checkout::{Checkout, Purpose, condemn};
 use super::driver::Driver;
 use super::lender::{Lender, Loan};
-use super::reserve::Reserve;
+use super::reserve::{Duty, Reserve};
 use super::settings::ConnectionSettings;
 
-/// How long a lookup waits for a full pool before it turns to the reserve. Its caller may be holding
+/// How long a lookup waits for a full pool before it turns to its reserve. Its caller may be holding
 /// one of the pool's connections, and so may all the others.
 const PATIENCE: Duration = Duration::from_millis(50);
 
@@ -21,24 +23,28 @@ const TIME_TO_CONNECT: Duration = Duration::from_secs(1);
 
 pub(super) struct Borrowed<DB: Driver> {
     lender: Arc<dyn Lender<DB>>,
-    reserve: Arc<Reserve<DB>>,
-    /// Whether it goes to the reserve first.
-    is_aside: bool,
+    polls: Arc<Reserve<DB>>,
+    lookups: Arc<Reserve<DB>>,
+    steps: Arc<Reserve<DB>>,
+    /// The reserve that it goes to in place of the pool, if it has been set aside.
+    own: Option<Arc<Reserve<DB>>>,
 }
 
 impl<DB: Driver> Borrowed<DB> {
-    pub(super) fn new(lender: Arc<dyn Lender<DB>>) -> Self {
-        Self { reserve: Reserve::new(lender.clone(), false), lender, is_aside: false }
+    /// A program may need every connection of its pool at once, and r2d2 does not tell who waits for
+    /// one. So a connection that counts against the pool is kept only by leave.
+    pub(super) fn new(lender: Arc<dyn Lender<DB>>, settings: &ConnectionSettings) -> Self {
+        let keeps = settings.reserves_connections.unwrap_or(lender.can_give());
+        let [polls, lookups, steps] = [Duty::Polls, Duty::Lookups, Duty::Steps]
+            .map(|duty| Reserve::new(lender.clone(), duty, keeps));
+        Self { lender, polls, lookups, steps, own: None }
     }
 
-    /// All that are set aside from the pool share one reserve. One that is set aside from those has
-    /// another.
+    /// All that are set aside from the pool are for polls. One that is set aside from those is for
+    /// steps.
     pub(super) fn aside(&self) -> Self {
-        let reserve = match self.is_aside {
-            true => Reserve::new(self.lender.clone(), true),
-            false => self.reserve.clone(),
-        };
-        Self { lender: self.lender.clone(), reserve, is_aside: true }
+        let own = if self.own.is_some() { &self.steps } else { &self.polls };
+        Self { own: Some(own.clone()), ..self.clone() }
     }
 
     pub(super) fn size(&self) -> u32 {
@@ -46,14 +52,12 @@ impl<DB: Driver> Borrowed<DB> {
     }
 
     pub(super) fn has_spare(&self) -> bool {
-        self.lender.has_spare() || (self.is_aside && self.reserve.is_idle())
+        self.lender.has_spare() || self.own.as_ref().is_some_and(|own| own.is_idle())
     }
 
-    /// The pool looks after its own connections, and nobody else after the reserve's.
+    /// The pool looks after its own connections, and nobody else after the reserves'.
     pub(super) fn renew(&self) {
-        if self.is_aside {
-            self.reserve.abandon();
-        }
+        self.own.iter().chain([&self.lookups]).for_each(|reserve| reserve.abandon());
     }
 
     /// After a refused write, each connection that is still read-only is closed before a write gets
@@ -84,22 +88,27 @@ impl<DB: Driver> Borrowed<DB> {
         }
     }
 
-    /// Of a pool of two the reserve is half, too much to keep from anything.
     fn take(&self, purpose: Purpose, wait: Duration) -> Result<Loan<DB>> {
-        if self.is_aside {
-            return self.reserve.take(wait);
+        if let Some(own) = &self.own {
+            // By the time that a lookup needs its reserve, the pool has nothing to put there.
+            return own.take(wait).inspect(|_| self.lookups.stock(wait.min(TIME_TO_CONNECT)));
         }
-        let may_use_reserve = purpose == Purpose::Lookup || self.size() <= 2;
-        if !(may_use_reserve && self.reserve.exists()) {
+        if purpose != Purpose::Lookup || !self.lookups.exists() {
             return self.lender.lend(wait);
         }
         let patience = if self.lender.has_spare() { TIME_TO_CONNECT } else { PATIENCE };
-        self.lender.lend(wait.min(patience)).or_else(|_| self.reserve.take(wait))
+        self.lender.lend(wait.min(patience)).or_else(|_| self.lookups.take(wait))
     }
 }
 
 impl<DB: Driver> Clone for Borrowed<DB> {
     fn clone(&self) -> Self {
-        Self { lender: self.lender.clone(), reserve: self.reserve.clone(), is_aside: self.is_aside }
+        Self {
+            lender: self.lender.clone(),
+            polls: self.polls.clone(),
+            lookups: self.lookups.clone(),
+            steps: self.steps.clone(),
+            own: self.own.clone(),
+        }
     }
 }

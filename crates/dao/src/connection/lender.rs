@@ -20,9 +20,14 @@ pub(crate) trait Lender<DB: Dialect>: Send + Sync {
 
     fn lend(&self, wait: Duration) -> Result<Loan<DB>>;
 
-    /// A connection like the pool's own that does not count against it, if it can make one.
-    fn give(&self, _wait: Duration) -> Option<Result<Loan<DB>>> {
-        None
+    /// Whether it can make connections that do not count against it.
+    fn can_give(&self) -> bool {
+        false
+    }
+
+    /// A connection to keep. It is no longer the pool's, if the pool [can give](Lender::can_give).
+    fn give(&self, wait: Duration) -> Result<Loan<DB>> {
+        self.lend(wait)
     }
 }
 

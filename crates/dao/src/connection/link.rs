@@ -45,7 +45,7 @@ impl<DB: Driver> Link<DB> {
         settings: ConnectionSettings,
     ) -> Result<Arc<Self>> {
         settings.check()?;
-        let pool = Pool::borrowed(Borrowed::new(pool), settings);
+        let pool = Pool::borrowed(Borrowed::new(pool, &settings), settings);
         // No other open transaction leaves a connection fit for its pool.
         let is_test = Session::open(&pool, None, Purpose::Read)?
             .run(|conn| Ok(is_in_transaction::<DB>(conn) && !conn.is_broken()))?;

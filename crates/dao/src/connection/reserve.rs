@@ -1,4 +1,5 @@
-//! One connection that is kept out of the application's pool, so that a full pool ends no lease.
+//! One connection that is kept out of the application's pool, for work that a full pool must not
+//! hold up.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,10 +15,27 @@ use crate::dialect::Dialect;
 /// How often a wait for the kept connection looks at the pool too.
 const GLANCE: Duration = Duration::from_millis(20);
 
+/// How long a reserve that could not be stocked is left empty.
+const RESTOCK_AFTER: Duration = Duration::from_secs(10);
+
+/// What a reserve is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Duty {
+    /// Renewing leases.
+    Polls,
+    /// Reads whose callers may be holding the whole pool.
+    Lookups,
+    /// A second connection beside that of a poll, which does without it rather than wait.
+    Steps,
+}
+
 pub(super) struct Reserve<DB: Dialect> {
     lender: Arc<dyn Lender<DB>>,
-    /// Whether its user can do without it. It then never waits for the pool, or takes from a small one.
-    is_optional: bool,
+    duty: Duty,
+    /// Without this, its connection goes back to the pool after each use.
+    keeps: bool,
+    /// When stocking it last came to nothing.
+    unstocked_at: Mutex<Option<Instant>>,
     state: Mutex<State<DB>>,
     returned: Condvar,
 }
@@ -39,10 +57,14 @@ struct InUse<DB: Dialect> {
 }
 
 impl<DB: Dialect> Reserve<DB> {
-    pub(super) fn new(lender: Arc<dyn Lender<DB>>, is_optional: bool) -> Arc<Self> {
+    pub(super) fn new(lender: Arc<dyn Lender<DB>>, duty: Duty, keeps: bool) -> Arc<Self> {
+        // A small pool has only one connection to spare.
+        let keeps = keeps && (duty == Duty::Polls || lender.can_give() || lender.size() > 4);
         Arc::new(Self {
             lender,
-            is_optional,
+            duty,
+            keeps,
+            unstocked_at: Mutex::new(None),
             state: Mutex::new(State::Empty),
             returned: Condvar::new(),
         })
@@ -54,6 +76,19 @@ impl<DB: Dialect> Reserve<DB> {
 
     pub(super) fn is_idle(&self) -> bool {
         matches!(*self.state.lock(), State::Idle(_))
+    }
+
+    /// Gets a connection ahead of need, if the pool has one to spare.
+    pub(super) fn stock(self: &Arc<Self>, wait: Duration) {
+        if self.keeps
+            && !self.exists()
+            && self.lender.has_spare()
+            && let Some(mut failed_at) = self.unstocked_at.try_lock()
+            && failed_at.is_none_or(|at| at.elapsed() >= RESTOCK_AFTER)
+        {
+            drop(self.take(wait));
+            *failed_at = (!self.exists()).then(Instant::now);
+        }
     }
 
     /// The kept connection, or one of the pool's if that comes free first.
@@ -80,23 +115,31 @@ impl<DB: Dialect> Reserve<DB> {
         }
         let found = std::mem::replace(&mut *state, State::Out(claim.clone()));
         drop(state);
-        let mut in_use = InUse { loan: None, reserve: self.clone(), claim, is_kept: true };
-        let loan = match found {
-            State::Idle(loan) => loan,
-            _ => self.lender.give(wait).unwrap_or_else(|| {
-                in_use.is_kept = false;
-                let gives_up = self.is_optional && !self.lender.has_spare();
-                self.lender.lend(if gives_up { GLANCE } else { wait })
-            })?,
-        };
+        let is_kept = matches!(found, State::Idle(_)) || (self.keeps && self.lender.can_give());
+        let mut in_use = InUse { loan: None, reserve: self.clone(), claim, is_kept };
+        let loan = if let State::Idle(loan) = found { loan } else { self.acquire(wait)? };
         let marks = loan.marks.clone();
         in_use.loan = Some(loan);
         Ok(Loan { conn: Box::new(in_use), marks })
     }
 
+    fn acquire(&self, wait: Duration) -> Result<Loan<DB>> {
+        let wait = if self.duty == Duty::Steps && !self.lender.has_spare() { GLANCE } else { wait };
+        if self.keeps {
+            return self.lender.give(wait);
+        }
+        self.lender.lend(wait).map_err(|cause| {
+            if self.duty != Duty::Polls || self.lender.has_spare() {
+                return cause;
+            }
+            let message = "polls have no connection of their own without reserve_connections(true)";
+            Error::with_cause(cause.kind(), message, cause)
+        })
+    }
+
     /// The pool's last free connection is not kept, so a pool of one works as it is.
     fn can_be_spared(&self) -> bool {
-        self.lender.has_spare() && (!self.is_optional || self.lender.size() > 4)
+        self.keeps && self.lender.has_spare()
     }
 
     /// Gives up on the connection, which may be dead, or stuck for good.

@@ -12,6 +12,9 @@ pub struct ConnectionSettings {
     pub connection_timeout: Duration,
     /// How long to wait for a statement's answer, or for SQLite's write lock.
     pub statement_timeout: Duration,
+    /// Whether connections of an r2d2 pool may be kept from the application, if it has said.
+    #[doc(hidden)]
+    pub reserves_connections: Option<bool>,
 }
 
 impl Default for ConnectionSettings {
@@ -20,6 +23,7 @@ impl Default for ConnectionSettings {
             pool_size: 10,
             connection_timeout: Duration::from_secs(5),
             statement_timeout: Duration::from_secs(30),
+            reserves_connections: None,
         }
     }
 }

@@ -79,8 +79,12 @@ impl<P: AsyncPool> Lender<Pg> for OnRuntime<P> {
         self.take(limit, false)
     }
 
-    fn give(&self, limit: Duration) -> Option<Result<Loan<Pg>>> {
-        Some(self.take(limit, true))
+    fn can_give(&self) -> bool {
+        true
+    }
+
+    fn give(&self, limit: Duration) -> Result<Loan<Pg>> {
+        self.take(limit, true)
     }
 }
 

@@ -129,6 +129,24 @@ fn own_writes_are_seen_while_the_application_holds_its_whole_pool() {
 }
 
 #[test]
+fn a_lookup_that_waits_for_a_lock_holds_up_no_poll() {
+    on_postgres(async |bank| {
+        let pool = deadpool_of(bank.db.url(), 1);
+        let builder = bank.builder().async_pool(pool.clone()).poll_interval(HOUR);
+        let cache = Async::open(|| builder.open()).await.unwrap();
+        let table = cache.run(|cache| {
+            cache.install_triggers::<Position>().map(|()| watched(cache, Loading::Lazy))
+        });
+        let (table, _held) = (table.await.unwrap(), pool.get().await.unwrap());
+        let test = move |cache: &Daytank| {
+            super::pools::poll_past_a_blocked_lookup(&bank, cache, &table);
+            table.validate()
+        };
+        cache.run(test).await.unwrap();
+    });
+}
+
+#[test]
 fn a_test_transaction_rolls_back() {
     on_postgres(async |bank| {
         let (pool, before) = (deadpool_of(bank.db.url(), 1), bank.truth());

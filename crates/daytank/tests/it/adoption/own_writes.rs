@@ -132,7 +132,8 @@ fn threads_that_hold_the_whole_pool_each_read_their_own() {
                 OwnWrites::everywhere().and(OwnWrites::everywhere()).unwrap();
                 let pool =
                     Pool::builder().max_size(5).build(ConnectionManager::<C>::new(url)).unwrap();
-                let cache = Daytank::from_pool(pool.clone()).unwrap();
+                let cache = Daytank::builder().pool(pool.clone()).reserve_connections(true);
+                let cache = cache.open().unwrap();
                 cache.install_triggers::<Position>().unwrap();
                 let table = watched(&cache, Loading::Full);
                 cache.view().unwrap();

@@ -1,14 +1,17 @@
 //! diesel-async's pools, on a runtime of one thread that nothing may block.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use daytank::{Async, AsyncPool, BlockingPg, Daytank, ErrorKind, Loading, OwnWrites};
+use daytank::{Async, AsyncPool, BlockingPg, Clock, Daytank, ErrorKind, Loading, OwnWrites};
 use daytank_testkit::{Backend, TestDatabase, backends};
 use diesel::{ExpressionMethods, QueryDsl};
-use diesel_async::pooled_connection::{AsyncDieselConnectionManager, bb8, deadpool};
+use diesel_async::pooled_connection::{AsyncDieselConnectionManager, ManagerConfig, bb8, deadpool};
 use diesel_async::{AsyncConnection, AsyncPgConnection, RunQueryDsl};
 
 use super::alone;
+use super::own_writes::Total;
 use crate::accounts::{Bank, HOUR, Position, position, positions, watched};
 use crate::failures::assert_error;
 
@@ -28,7 +31,8 @@ fn deadpool_of(url: &str, size: usize) -> deadpool::Pool<AsyncPgConnection> {
 
 async fn by_hand(pool: impl AsyncPool) -> Async<Daytank> {
     let builder = Daytank::builder().async_pool(pool).connection_timeout(Duration::from_secs(3));
-    let cache = Async::open(|| builder.poll_interval(HOUR).open()).await.unwrap();
+    let cache =
+        Async::open(|| builder.clock(Clock::mock()).poll_interval(HOUR).open()).await.unwrap();
     cache.run(|cache| cache.install_triggers::<Position>()).await.unwrap();
     cache
 }
@@ -92,13 +96,18 @@ fn own_writes_are_seen_while_the_application_holds_its_whole_pool() {
         |backend| backend == Backend::Postgres,
         |_, url| {
             run(async {
+                // This one comes first, so that its commits are not reported.
+                let mut outside = daytank_testkit::TestConnection::open(url);
                 OwnWrites::everywhere().unwrap();
                 let pool = deadpool_of(url, 1);
-                let table = by_hand(pool.clone())
-                    .await
-                    .build(|cache| Ok(watched(cache, Loading::Full)))
-                    .await
-                    .unwrap();
+                outside.execute("CREATE VIEW totals AS SELECT id, amount FROM positions");
+                let cache = by_hand(pool.clone()).await;
+                let table = cache.build(|cache| Ok(watched(cache, Loading::Full))).await.unwrap();
+                let totals = cache.build(|cache| {
+                    cache.table::<Total>().loading(Loading::Lazy).max_staleness(2 * HOUR).build()
+                });
+                let totals = totals.await.unwrap();
+                let unlogged = async || totals.get(&1).await.unwrap().unwrap().amount;
                 let mut conn = pool.get().await.unwrap();
                 let set = |to: i64| {
                     diesel::update(positions::table.find(1)).set(positions::amount.eq(to))
@@ -110,7 +119,6 @@ fn own_writes_are_seen_while_the_application_holds_its_whole_pool() {
                 assert_eq!(amount().await, 2);
 
                 // The rows of this write come before its commit, which a deferred trigger holds up.
-                let mut outside = daytank_testkit::TestConnection::open(url);
                 outside.execute(
                     "CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS \
                'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END'; \
@@ -119,10 +127,10 @@ fn own_writes_are_seen_while_the_application_holds_its_whole_pool() {
                 );
                 let long = diesel::dsl::sql::<diesel::sql_types::Text>("repeat('x', 100000)");
                 let rows = set(3).returning(long).load_stream::<String>(&mut conn).await.unwrap();
-                assert_eq!(amount().await, 2);
+                assert_eq!((amount().await, unlogged().await), (2, 2));
                 drop(rows);
                 outside.execute("SELECT pg_advisory_unlock(1); BEGIN; LOCK positions; COMMIT");
-                assert_eq!(amount().await, 3);
+                assert_eq!((amount().await, unlogged().await), (3, 3));
             })
         },
     );
@@ -155,6 +163,17 @@ fn a_test_transaction_rolls_back() {
         let table = cache.build(|cache| cache.table::<Position>().watch().build()).await.unwrap();
         table.insert(position(9, "z", 1)).await.unwrap();
         table.insert(position(9, "z", 1)).await.unwrap_err();
+        let blocking = table.blocking().clone();
+        let panic_after_a_write = move |cache: &Daytank| {
+            let work = |tx: &mut daytank::Transaction<'_>| -> daytank::Result<()> {
+                tx.table(&blocking).remove(&9)?;
+                panic!("expected")
+            };
+            let run = std::panic::AssertUnwindSafe(|| cache.transaction(work));
+            std::panic::catch_unwind(run).unwrap_err();
+            blocking.get(&9)
+        };
+        assert!(cache.run(panic_after_a_write).await.unwrap().is_some());
         let delete = diesel::delete(positions::table.filter(positions::id.lt(9)));
         assert_eq!(delete.execute(&mut pool.get().await.unwrap()).await.unwrap(), 6);
         assert_eq!(table.get_all().await.unwrap().len(), 1);
@@ -166,4 +185,56 @@ fn a_test_transaction_rolls_back() {
 fn opening_outside_a_runtime_says_what_to_do() {
     let opened = Daytank::builder().async_pool(deadpool_of("postgres://unused", 1)).open();
     assert_error(opened, ErrorKind::Configuration, "Async::open");
+}
+
+/// A manager that can connect only by its own set-up, as one with TLS does. That takes longer than
+/// a lookup waits for a full pool. The count is of those that have begun and not finished.
+fn with_own_setup(
+    url: &str,
+) -> (AsyncDieselConnectionManager<AsyncPgConnection>, Arc<AtomicUsize>) {
+    let (mut config, unfinished) = (ManagerConfig::default(), Arc::new(AtomicUsize::new(0)));
+    let (url, count) = (url.to_owned(), unfinished.clone());
+    config.custom_setup = Box::new(move |_| {
+        let (url, count) = (url.clone(), count.clone());
+        Box::pin(async move {
+            count.fetch_add(1, SeqCst);
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            count.fetch_sub(1, SeqCst);
+            AsyncPgConnection::establish(&url).await
+        })
+    });
+    (AsyncDieselConnectionManager::new_with_config("not a URL", config), unfinished)
+}
+
+#[test]
+fn every_connection_comes_from_the_pools_own_setup() {
+    on_postgres(async |bank| {
+        let deadpool = deadpool::Pool::builder(with_own_setup(bank.db.url()).0).build().unwrap();
+        let bb8 = bb8::Pool::builder().build(with_own_setup(bank.db.url()).0).await.unwrap();
+        for (id, cache) in [(1, by_hand(deadpool).await), (2, by_hand(bb8).await)] {
+            let table = cache.build(|cache| Ok(watched(cache, Loading::Full))).await.unwrap();
+            assert!(table.remove(&id).await.unwrap());
+            bank.db.execute("UPDATE positions SET amount = amount + 1");
+            cache.run(Daytank::sync).await.unwrap();
+            let rows = table.get_all().await.unwrap();
+            assert_eq!(Vec::from_iter(rows.iter().map(|row| (**row).clone())), bank.truth());
+        }
+    });
+}
+
+#[test]
+fn a_lookup_gives_a_pool_with_room_the_time_to_connect() {
+    on_postgres(async |bank| {
+        let (manager, unfinished) = with_own_setup(bank.db.url());
+        let pool = deadpool::Pool::builder(manager).max_size(4).build().unwrap();
+        let cache = by_hand(pool.clone()).await;
+        let table = cache.build(|cache| Ok(watched(cache, Loading::Lazy))).await.unwrap();
+        for id in [1, 2] {
+            pool.retain(|_, _| false);
+            assert!(table.get(&id).await.unwrap().is_some());
+        }
+        let none_was_cut_short =
+            move || daytank_testkit::eventually(|| unfinished.load(SeqCst) == 0);
+        tokio::task::spawn_blocking(none_was_cut_short).await.unwrap();
+    });
 }

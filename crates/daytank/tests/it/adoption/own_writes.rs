@@ -1,9 +1,10 @@
 //! Writes made with plain Diesel.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
-use daytank::{Cached, Daytank, Loading, OwnWrites};
-use daytank_testkit::TestConnection;
+use daytank::{Cached, Clock, Daytank, ErrorKind, Loading, OwnWrites};
+use daytank_testkit::{Backend, Proxy, TestConnection};
 use diesel::connection::{InstrumentationEvent, SimpleConnection, set_default_instrumentation};
 use diesel::prelude::*;
 use diesel::r2d2::{ConnectionManager, Pool};
@@ -11,6 +12,7 @@ use diesel::result::Error::RollbackTransaction;
 
 use super::alone;
 use crate::accounts::{HOUR, Position, ids, positions, watched};
+use crate::failures::assert_error;
 
 diesel::table! { tags (id) { id -> BigInt, uses -> BigInt } }
 diesel::table! { totals (id) { id -> BigInt, amount -> BigInt } }
@@ -22,9 +24,9 @@ struct Tag {
 }
 
 #[derive(Queryable, Cached)]
-struct Total {
+pub(super) struct Total {
     id: i64,
-    amount: i64,
+    pub(super) amount: i64,
 }
 
 static EVENTS: AtomicUsize = AtomicUsize::new(0);
@@ -112,7 +114,7 @@ fn the_next_read_sees_them_and_no_other_read_waits() {
                 assert_eq!(tags.get(&1).unwrap().unwrap().uses, 1);
 
                 // Diesel reports no end of a transaction that plain SQL has ended.
-                if backend == daytank_testkit::Backend::Postgres {
+                if backend == Backend::Postgres {
                     let _ = conn.transaction(|conn| conn.batch_execute("ROLLBACK"));
                     assert_eq!(amount(), 5);
                     set(conn, 6).unwrap();
@@ -192,6 +194,38 @@ fn they_drop_only_the_query_results_of_their_own_values() {
                 diesel::delete(positions::table.find(1)).execute(&mut pool.get().unwrap()).unwrap();
                 queries.reset_stats();
                 assert_eq!((["a2", "a1"].map(count), queries.stats().misses), ([1, 1], 1));
+            })
+        },
+    );
+}
+
+#[test]
+fn no_stale_row_is_older_than_one_of_them() {
+    alone(
+        |backend| backend != Backend::Sqlite,
+        |backend, url| {
+            with_connection!(backend, C, {
+                let (head, rest) = url.split_once("127.0.0.1:").unwrap();
+                let (port, tail) = rest.split_once('/').unwrap();
+                let (proxy, clock) = (Proxy::start(port.parse().unwrap()), Clock::mock());
+                let cache = Daytank::builder()
+                    .url(format!("{head}127.0.0.1:{}/{tail}", proxy.port()))
+                    .connection_timeout(Duration::from_millis(700));
+                let cache = cache.clock(clock.clone()).poll_interval(HOUR).open().unwrap();
+                cache.install_triggers::<Position>().unwrap();
+                let table = cache.table::<Position>().loading(Loading::Full);
+                let table =
+                    table.max_staleness(2 * HOUR).serve_stale_for(4 * HOUR).build().unwrap();
+                proxy.refuse();
+                proxy.cut();
+                clock.advance(3 * HOUR);
+                assert_eq!(table.get(&1).unwrap().unwrap().amount, 10);
+
+                OwnWrites::everywhere().unwrap();
+                let update = diesel::update(positions::table.find(1)).set(positions::amount.eq(0));
+                update.execute(&mut C::establish(url).unwrap()).unwrap();
+                assert_error(table.get(&1), ErrorKind::Unavailable, "cannot reach");
+                assert_error(table.get_all(), ErrorKind::Unavailable, "cannot reach");
             })
         },
     );

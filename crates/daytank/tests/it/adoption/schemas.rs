@@ -243,3 +243,19 @@ fn sqlite_keys_are_cached_as_print_schema_wrote_them() {
     let error = cache.table::<Post>().loading(Loading::Full).build().unwrap_err();
     assert!(error.to_string().contains("\"id\" holds NULL"), "{error}");
 }
+
+/// `VACUUM` can renumber a rowid, and the log notices that only of a key.
+#[test]
+fn a_rowid_outside_the_key_is_refused() {
+    diesel::table! { words (word) { word -> Text, rowid -> Integer } }
+    #[derive(Queryable, Cached)]
+    #[diesel(primary_key(word))]
+    struct Word {
+        word: String,
+        rowid: i32,
+    }
+    let db = TestDatabase::new(Backend::Sqlite);
+    db.execute("CREATE TABLE words (word TEXT NOT NULL PRIMARY KEY)");
+    let built = Daytank::open(db.url()).unwrap().table::<Word>().build();
+    crate::failures::assert_error(built, daytank::ErrorKind::Schema, "rowid");
+}

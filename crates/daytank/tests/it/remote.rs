@@ -7,6 +7,7 @@ mod json;
 pub(crate) mod members;
 mod models;
 mod news;
+mod operator;
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};

@@ -261,9 +261,7 @@ impl<R: Row> TableCache<R> {
     where
         R: PartialEq,
     {
-        let outcome = |found: &Verification<_>| format!("{} differ", found.differing().len());
-        let run = || verify(self.table.context(), &self.store, self.table.source());
-        self.call("verify", String::new, outcome, run)
+        self.verify_by(&R::eq)
     }
 
     /// What the cache holds, and what it has done.
@@ -297,6 +295,15 @@ impl<R: Row> TableCache<R> {
 
     pub(super) fn open(&self) -> &OpenTable<R> {
         &self.table
+    }
+
+    pub(super) fn verify_by(
+        &self,
+        is_same: &dyn Fn(&R, &R) -> bool,
+    ) -> Result<Verification<R::Key>> {
+        let outcome = |found: &Verification<_>| format!("{} differ", found.differing().len());
+        let run = || verify(self.table.context(), &self.store, self.table.source(), is_same);
+        self.call("verify", String::new, outcome, run)
     }
 
     fn writer(&self) -> &Writer<R> {

@@ -15,6 +15,7 @@ use super::follow::Invalidator;
 use super::rows::{Rows, once_each};
 use super::store::KeyListener;
 use super::transaction::Transaction;
+use super::verify::Verification;
 use super::write::Change;
 use crate::coherence::{DEFAULT_MAX_STALENESS, Standing, Watch, Watcher};
 use crate::context::Context;
@@ -107,6 +108,11 @@ impl<R: Row> Relay<R> {
             rows = once_each(answers.into_iter().flatten());
         }
         Ok(rows)
+    }
+
+    /// [`TableCache::verify`] for a model that need not be `PartialEq`.
+    pub fn verify(&self, is_same: &dyn Fn(&R, &R) -> bool) -> Result<Verification<R::Key>> {
+        self.table.verify_by(is_same)
     }
 
     /// Makes sure that reads show every commit that is older than `bound`.

@@ -30,10 +30,11 @@ impl<K> Verification<K> {
     }
 }
 
-pub(super) fn verify<R: Row + PartialEq>(
+pub(super) fn verify<R: Row>(
     context: &Context,
     store: &RowStore<R>,
     source: &Source<R>,
+    is_same: &dyn Fn(&R, &R) -> bool,
 ) -> Result<Verification<R::Key>> {
     let mut unseen = store.keys_to_verify();
     let (mut ranges, mut suspects, mut rows_checked) = (Ranges::new(), Vec::new(), 0);
@@ -41,7 +42,7 @@ pub(super) fn verify<R: Row + PartialEq>(
         for (key, row) in source.select(Selection::Range(&range))? {
             rows_checked += 1;
             unseen.remove(&key);
-            suspects.extend(store.contradicts(&key, Some(&row)).then_some(key));
+            suspects.extend(store.contradicts(&key, Some(&row), is_same).then_some(key));
         }
     }
     suspects.extend(unseen);
@@ -52,7 +53,7 @@ pub(super) fn verify<R: Row + PartialEq>(
         for keys in source.batches(suspects) {
             let rows = source.select(Selection::Keys(keys))?;
             let is_wrong =
-                |key: &&R::Key| store.contradicts(key, find(&rows, key).map(|row| &**row));
+                |key: &&R::Key| store.contradicts(key, find(&rows, key).map(|row| &**row), is_same);
             wrong.extend(keys.iter().filter(is_wrong).cloned());
         }
         context.registry().await_commits();

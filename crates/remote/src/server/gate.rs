@@ -16,7 +16,7 @@ use crate::limits;
 pub enum Access {
     /// Read tables, named queries and metrics.
     ReadOnly,
-    /// Also write tables and run named operations.
+    /// Also write, verify and reload tables, and run named operations.
     ReadWrite,
 }
 

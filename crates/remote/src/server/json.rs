@@ -14,6 +14,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128};
 use super::calls::{in_write, named, unknown};
 use super::once::reused;
 use super::request::{Admitted, Refusal};
+use super::table::Served;
 use crate::limits::{self, BATCH};
 use crate::wire::{Answer, Attempt, Batch, Format, Verb};
 
@@ -40,6 +41,8 @@ pub(super) fn routes() -> Router {
         .route("/v1/tables/{table}/rows", get(page))
         .route("/v1/tables/{table}/rows/{key}", get(row))
         .route("/v1/tables/{table}/by/{index}/{value}", get(rows_by))
+        .route("/v1/tables/{table}/verify", post(|it, name| tend(it, name, |table| table.verify())))
+        .route("/v1/tables/{table}/reload", post(|it, name| tend(it, name, |table| table.reload())))
         .route("/v1/batch", post(batch))
         .route("/v1/queries/{name}", post(query))
         .route("/v1/operations/{name}", post(operation))
@@ -77,6 +80,20 @@ async fn page(
         Ok(it.core.table_named(&table).map_err(not_found)?.page(paging.after.as_deref(), rows)?)
     };
     admitted.run(get).await.map(Json)
+}
+
+/// An operator's job reads the whole table. So it needs write access, though it writes nothing, and
+/// may take longer than other requests do.
+async fn tend(
+    Extension(admitted): In,
+    Path(table): Path<String>,
+    job: fn(&dyn Served) -> Result<Value>,
+) -> Reply {
+    let run = move |it: &Admitted| {
+        it.access.check_write("the token")?;
+        Ok(job(it.core.table_named(&table).map_err(not_found)?)?)
+    };
+    admitted.run_to_the_end(run).await.map(Json)
 }
 
 async fn query(Extension(admitted): In, Path(name): Path<String>) -> Reply<Response> {

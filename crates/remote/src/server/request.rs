@@ -47,17 +47,20 @@ impl Admitted {
         work: impl FnOnce(&Self) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let limit = self.core.timeout;
-        match timeout(limit, tokio::task::spawn_blocking(move || work(&self))).await {
-            Ok(Ok(outcome)) => outcome,
-            Ok(Err(_)) => {
-                Err(Error::new(ErrorKind::Panicked, "the request panicked on the server").into())
-            }
-            Err(_) => Err(Error::new(
-                ErrorKind::Timeout,
-                format!("the server did not finish within {limit:?}, though it may yet"),
-            )
-            .into()),
-        }
+        timeout(limit, self.run_to_the_end(work)).await.unwrap_or_else(|_| {
+            let message = format!("the server did not finish within {limit:?}, though it may yet");
+            Err(Error::new(ErrorKind::Timeout, message).into())
+        })
+    }
+
+    /// The same with no time limit but that on each statement.
+    pub(super) async fn run_to_the_end<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Self) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        tokio::task::spawn_blocking(move || work(&self)).await.unwrap_or_else(|_| {
+            Err(Error::new(ErrorKind::Panicked, "the request panicked on the server").into())
+        })
     }
 }
 

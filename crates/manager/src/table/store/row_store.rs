@@ -194,17 +194,19 @@ impl<R: Row> RowStore<R> {
     }
 
     /// Whether some read would disagree with `truth` as the row of this key.
-    pub(crate) fn contradicts(&self, key: &R::Key, truth: Option<&R>) -> bool
-    where
-        R: PartialEq,
-    {
+    pub(crate) fn contradicts(
+        &self,
+        key: &R::Key,
+        truth: Option<&R>,
+        is_same: &dyn Fn(&R, &R) -> bool,
+    ) -> bool {
         let state = self.state.read();
         let (held, known, now) = (self.rows.peek(key), state.known(), self.rows.now());
         let is_omitted = truth.is_some_and(|row| {
             (held.is_none() && known.is_absent(key, now)) || known.lists_omit(key, row, now)
         });
         drop(state);
-        is_omitted || held.is_some_and(|held| Some(&*held) != truth)
+        is_omitted || held.is_some_and(|held| !truth.is_some_and(|row| is_same(&held, row)))
     }
 
     /// The keys of the rows held. This also readies the lists for [`RowStore::contradicts`].

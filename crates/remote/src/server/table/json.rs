@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use daytank_model::row_codec::RowCodec;
 use daytank_model::{Error, ErrorKind, KeyRange, Result, Row};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -10,6 +11,9 @@ use serde_json::{Value, json};
 use super::Table;
 use crate::server::json_row::JsonRow;
 use crate::wire::{Bytes, Format, Verb};
+
+/// How many of the differing keys a verification lists.
+const LISTED_KEYS: usize = 1000;
 
 pub(crate) trait Json {
     fn get(&self, key: &str) -> Result<Option<Value>>;
@@ -20,6 +24,10 @@ pub(crate) trait Json {
     /// The row or key of a write, in the model's own encoding. An edit stays JSON until its row is read.
     fn pack(&self, verb: Verb, value: &Value) -> Result<Bytes>;
     fn unpack(&self, rows: &[u8]) -> Result<Vec<Value>>;
+    /// Compares the cache with the database, and says where they differ.
+    fn verify(&self) -> Result<Value>;
+    /// Has the cache forget the table and load it again. Clients hear of that through the journal.
+    fn reload(&self) -> Result<Value>;
 }
 
 impl<R> Json for Table<R>
@@ -79,6 +87,28 @@ where
 
     fn unpack(&self, rows: &[u8]) -> Result<Vec<Value>> {
         rows_json(&self.model.unpack_rows(rows)?)
+    }
+
+    fn verify(&self) -> Result<Value> {
+        let RowCodec { fields, row, .. } = &self.model.codec;
+        // A NaN is unequal to itself, and equal maps can pack differently.
+        let is_same = |one: &R, other: &R| {
+            let pack = |it| row.pack_all([it]).ok();
+            (!fields.is_empty() && fields.iter().all(|field| (field.same)(one, other)))
+                || pack(one).is_some_and(|bytes| Some(bytes) == pack(other))
+        };
+        let found = self.relay.verify(&is_same)?;
+        let keys = found.differing();
+        Ok(json!({
+            "rows_checked": found.rows_checked(),
+            "differing": keys.len(),
+            "keys": to_json(&&keys[..keys.len().min(LISTED_KEYS)])?,
+        }))
+    }
+
+    fn reload(&self) -> Result<Value> {
+        let table = self.relay.table();
+        table.reload().map(|()| json!({"rows_held": table.stats().rows_held}))
     }
 }
 

@@ -26,6 +26,7 @@ pub struct Database {
 
 /// The triggers that log one table's changes.
 #[derive(Clone, Debug)]
+#[doc(hidden)]
 pub struct Triggers {
     database: Database,
     plan: Plan,
@@ -243,6 +244,7 @@ impl Database {
 
     /// Whether the pool's connections are inside Diesel's test transaction. No log sees what is written
     /// there, so nothing may be held in memory.
+    #[doc(hidden)]
     pub fn is_in_test_transaction(&self) -> bool {
         on_backend!(self, links => links.main.is_test())
     }
@@ -263,24 +265,27 @@ impl Database {
     }
 
     /// The triggers that log the changes of a model's table.
+    #[doc(hidden)]
     pub fn triggers<R: Cached>(&self) -> Result<Triggers> {
         Ok(Triggers { database: self.clone(), plan: self.table::<R>()?.plan() })
     }
 
     /// The triggers for a table that has no model. `name` is the table's own, or `schema.table`.
+    #[doc(hidden)]
     pub fn triggers_on(&self, name: &str) -> Result<Triggers> {
         let plan = on_backend!(self, links => change_log::plan_on(&links.main, name))?;
         Ok(Triggers { database: self.clone(), plan })
     }
 
     /// [`Database::triggers_on`], logging the values of its primary key and of these columns.
+    #[doc(hidden)]
     pub fn triggers_by(&self, name: &str, columns: &[&str]) -> Result<Triggers> {
         let plan = on_backend!(self, links => change_log::plan_by(&links.main, name, columns))?;
         Ok(Triggers { database: self.clone(), plan })
     }
 
     /// The SQL that starts and stops logging the changed keys of a topic from [`Database::table`] or
-    /// [`Database::table_topic`]. [`Database::triggers`] logs indexed values too.
+    /// [`Database::table_topic`].
     pub fn trigger_sql(&self, topic: &str) -> Result<TriggerSql> {
         let topic = Topic::parse(topic);
         let plan = Plan { written: topic.table.clone(), topic, values: Vec::new() };

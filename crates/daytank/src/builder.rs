@@ -74,6 +74,7 @@ impl Daytank {
     /// # Errors
     /// The pool gives no connection, or `reach` does not lead to one that Daytank works on.
     ///
+    /// # Examples
     /// ```
     /// # use diesel::{prelude::*, r2d2::{ConnectionManager, Pool}};
     /// #[derive(diesel::MultiConnection)]

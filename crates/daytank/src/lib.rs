@@ -86,9 +86,9 @@ pub use daytank_manager::{
 };
 pub use daytank_memory_cache::{Adaptive, AvailableMemory, Budget, Lru, Unit};
 pub use daytank_model::{
-    Clock, Conflict, Error, ErrorKind, HeapSize, Index, IndexPart, IndexRange, KeyStats, Lookup,
-    MemoryStore, ObjectStats, ObjectStore, Prefix, RemovalCause, Result, Row, StatementKind,
-    StatementStats, Statistics, TableStats,
+    Clock, Conflict, Error, ErrorKind, HeapSize, Index, IndexPart, KeyStats, Lookup, MemoryStore,
+    ObjectStats, ObjectStore, RemovalCause, Result, Row, StatementKind, StatementStats, Statistics,
+    TableStats,
 };
 #[cfg(feature = "redis")]
 pub use daytank_redis::{RedisStore, RedisStoreBuilder, redis_store};

@@ -117,6 +117,10 @@ impl<C: PoolConnection> QueryCache<C> {
 
     /// Says which rows the result of a query depends on, and why. This runs the query.
     ///
+    /// # Errors
+    /// As [`QueryCache::load`].
+    ///
+    /// # Examples
     #[doc = crate::example::begin!()]
     /// let queries = cache.queries::<SqliteConnection>().watch().build()?;
     /// let of_ann = accounts::table.filter(accounts::owner.eq("ann")).select(accounts::id);

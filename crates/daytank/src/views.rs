@@ -15,6 +15,10 @@ impl Daytank {
     /// That usually takes nanoseconds. After an own write it waits for a poll, and it waits up to 30
     /// seconds for tables that are loading.
     ///
+    /// # Errors
+    /// A table is past its bound, or lacks an own write, and the database cannot be reached.
+    ///
+    /// # Examples
     #[doc = crate::example::begin!()]
     /// let accounts = cache.table::<Account>().watch().build()?;
     /// let view = cache.view()?;
@@ -58,6 +62,10 @@ impl Daytank {
 
     /// A view, and a subscription to the old and new rows of every step after it.
     ///
+    /// # Errors
+    /// As [`Daytank::view`].
+    ///
+    /// # Examples
     #[doc = crate::example::begin!()]
     /// let accounts = cache.table::<Account>().watch().build()?;
     /// let (_view, changes) = cache.changes()?;

@@ -49,6 +49,10 @@ impl Daytank {
     /// or one of these columns with a value outlive writes to other rows. A model's triggers do that
     /// for its key and indexes, and this adds to them.
     ///
+    /// # Errors
+    /// The table or a column is missing, or the role may not create triggers.
+    ///
+    /// # Examples
     #[doc = crate::example::begin!()]
     /// cache.install_triggers_by("accounts", &["owner"])?;
     /// let queries = cache.queries::<SqliteConnection>().watch().build()?;
@@ -68,6 +72,10 @@ impl Daytank {
     /// floors, receipts, and the objects and snapshots stored there. On PostgreSQL, that is what
     /// lies in the schemas of the search path, with its triggers on any table.
     ///
+    /// # Errors
+    /// The role may not drop one of them.
+    ///
+    /// # Examples
     #[doc = crate::example::begin!()]
     /// cache.uninstall()?;
     /// assert!(cache.table::<Account>().watch().build().is_err());

@@ -78,6 +78,9 @@ impl AvailableMemory {
     }
 
     /// Takes a first reading, and starts a thread that ends with the budget's last clone and cache.
+    ///
+    /// # Errors
+    /// A setting is out of range, or the first reading fails.
     pub fn build(self) -> Result<Budget> {
         if let Some(fault) = self.fault() {
             return Err(Error::new(ErrorKind::Configuration, fault));

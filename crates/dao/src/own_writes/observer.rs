@@ -23,7 +23,7 @@ thread_local! {
 ///
 /// Give it to an r2d2 pool with `.connection_customizer(Box::new(OwnWrites))`. For any other pool,
 /// call [`OwnWrites::everywhere`] before building it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct OwnWrites;
 
 /// Follows one connection's statements.
@@ -73,6 +73,7 @@ impl OwnWrites {
     }
 
     /// An instrumentation for one connection, which passes every event on to `inner`.
+    #[must_use = "it reports nothing until it is passed to `set_instrumentation`"]
     pub fn around(inner: impl Instrumentation) -> impl Instrumentation {
         Observer::new(inner)
     }

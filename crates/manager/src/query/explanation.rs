@@ -9,14 +9,14 @@ use crate::coherence::Watcher;
 
 /// What a query's result depends on, and why. It prints as a line for each table and blind spot,
 /// and has none of the query's values.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Explanation {
     tables: Vec<TableRead>,
     blind_spots: Vec<String>,
 }
 
 /// How a result depends on one table.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableRead {
     name: String,
     columns: Vec<String>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use daytank_model::{Result, TableStats};
 
-use super::derived_store::{Argument, DerivedStore, Entry};
+use super::derived_store::{DerivedStore, Entry};
 use super::moment::{LOAD_WAIT, View};
 use crate::coherence::Member;
 use crate::context::Context;
@@ -27,7 +27,7 @@ struct Shared<A, V> {
     computations: SingleFlight<A, Arc<Entry<V>>, u64>,
 }
 
-impl<A: Argument, V: Send + Sync + 'static> Derived<A, V> {
+impl<A: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Derived<A, V> {
     pub(super) fn new(
         context: Arc<Context>,
         store: Arc<DerivedStore<A, V>>,
@@ -48,6 +48,9 @@ impl<A: Argument, V: Send + Sync + 'static> Derived<A, V> {
     ///
     /// Inside the computation of another derived value, it is of that one's moment, and that one
     /// depends on all that this one does.
+    ///
+    /// # Errors
+    /// No view can be taken, or the computation fails.
     #[inline]
     pub fn get<Q>(&self, argument: &Q) -> Result<Arc<V>>
     where
@@ -61,6 +64,9 @@ impl<A: Argument, V: Send + Sync + 'static> Derived<A, V> {
     }
 
     /// The value for this argument at the moment of `view`, to go with other reads of it.
+    ///
+    /// # Errors
+    /// The computation fails.
     pub fn get_in<Q>(&self, view: &View, argument: &Q) -> Result<Arc<V>>
     where
         A: Borrow<Q>,
@@ -169,7 +175,9 @@ impl<A, V> Clone for Derived<A, V> {
     }
 }
 
-impl<A: Argument, V: Send + Sync + 'static> fmt::Debug for Derived<A, V> {
+impl<A: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> fmt::Debug
+    for Derived<A, V>
+{
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Derived").field("name", &self.0.store.name()).finish_non_exhaustive()
     }

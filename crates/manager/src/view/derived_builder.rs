@@ -1,11 +1,12 @@
 use std::fmt;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use daytank_memory_cache::{Budget, Unit};
 use daytank_model::{Error, ErrorKind, Result};
 
 use super::derived::{Compute, Derived, Weigher};
-use super::derived_store::{Argument, DerivedStore};
+use super::derived_store::DerivedStore;
 use crate::context::Context;
 use crate::support::{MemoryOptions, memory_options};
 
@@ -21,7 +22,7 @@ pub struct DerivedBuilder<A, V> {
     memory: MemoryOptions,
 }
 
-impl<A: Argument, V: Send + Sync + 'static> DerivedBuilder<A, V> {
+impl<A: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> DerivedBuilder<A, V> {
     pub(crate) fn new(context: Arc<Context>, compute: Compute<A, V>) -> Self {
         Self { context, compute, name: None, weigher: None, memory: MemoryOptions::default() }
     }
@@ -47,6 +48,9 @@ impl<A: Argument, V: Send + Sync + 'static> DerivedBuilder<A, V> {
     }
 
     /// Checks the settings. Nothing is computed until it is asked for.
+    ///
+    /// # Errors
+    /// `time_to_live` or `time_to_idle` is under a millisecond.
     pub fn build(self) -> Result<Derived<A, V>> {
         let Self { context, compute, name, weigher, mut memory } = self;
         let budget =

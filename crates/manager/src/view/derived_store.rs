@@ -14,7 +14,7 @@ use crate::coherence::{Member, Publication};
 use crate::support::{MemoryOptions, Meter, Total};
 
 /// What a derived value can be asked for by.
-pub trait Argument: Hash + Eq + Clone + Send + Sync + 'static {}
+pub(super) trait Argument: Hash + Eq + Clone + Send + Sync + 'static {}
 
 impl<A: Hash + Eq + Clone + Send + Sync + 'static> Argument for A {}
 

@@ -77,8 +77,9 @@ impl<'v, R: Row> TableView<'v, R> {
         self.len() == 0
     }
 
-    /// The rows in a range of an index: `range(Account::BY_BALANCE, 100..)`. Each end is a value for
-    /// the first column, or a tuple for several leading ones.
+    /// The rows in a range of an index: `range(Account::BY_BALANCE, 100..)`. It is any of Rust's
+    /// ranges, or a pair of [`Bound`]s. Each end is a value for the first column, or a tuple for
+    /// several leading ones.
     ///
     /// The order is that of Rust's `Ord`, and not the database's: text goes by its bytes, and `None`
     /// comes first. Ties go by key. The first such read of an index sorts the table.
@@ -94,7 +95,8 @@ impl<'v, R: Row> TableView<'v, R> {
         Ordered::new(self.version.order(index), range.into_bounds(), self.recorder)
     }
 
-    /// The rows with these values in an index's first columns, in the order of the others.
+    /// The rows with this value, or this tuple of values, in an index's first columns. They come in
+    /// the order of the other columns.
     #[inline]
     pub fn prefix<V: Columns, const N: usize>(
         &self,

@@ -21,6 +21,7 @@ pub trait ChangeFeed: Send + Sync + 'static {
     }
 
     /// Says that a poll is coming, so that the feed can start to connect. It must not wait.
+    #[doc(hidden)]
     fn prepare(&self) {}
 
     /// Fixes one moment of the source, which has every commit that finished before the call began.
@@ -57,6 +58,7 @@ pub trait KeyFeed<K>: Send + Sync + 'static {
 
     /// Why this cache's rows can change with no write that the feed reports, if they can. See
     /// [`FeedStatus::Incomplete`].
+    #[doc(hidden)]
     fn blind_spot(&self) -> Option<String> {
         None
     }
@@ -105,6 +107,7 @@ pub enum FeedStatus {
     Broken(Error),
     /// The feed reports this, but answers can also change in ways that it cannot see, for the reason
     /// given. A cache then keeps nothing for longer than its `max_staleness`.
+    #[doc(hidden)]
     Incomplete(Box<FeedStatus>, String),
 }
 

@@ -25,6 +25,7 @@ pub trait Columns: Clone + Ord + Send + Sync + 'static {
     message = "`{Self}` is not a value for the first columns of an index over `{V}`",
     note = "pass one value, or a tuple with one for each leading column"
 )]
+#[doc(hidden)]
 pub trait Prefix<V: Columns, const N: usize> {
     #[doc(hidden)]
     fn into_leading(self) -> V::Leading;
@@ -32,6 +33,7 @@ pub trait Prefix<V: Columns, const N: usize> {
 
 /// Any of Rust's ranges, or a pair of [`Bound`]s, whose ends are each a [`Prefix`].
 #[diagnostic::on_unimplemented(message = "`{Self}` is not a range in an index over `{V}`")]
+#[doc(hidden)]
 pub trait IndexRange<V: Columns, const N: usize> {
     #[doc(hidden)]
     fn into_bounds(self) -> [Bound<V::Leading>; 2];

@@ -28,6 +28,7 @@ pub trait RowSource<R: Row>: Send + Sync + 'static {
 
     /// The keys of the rows with an index value, or `None` if they cannot be read without the rows.
     /// With them, a table under a budget reads large rows a few at a time.
+    #[doc(hidden)]
     fn keys_by(&self, _value: &R::IndexValue) -> Result<Option<Vec<R::Key>>> {
         Ok(None)
     }

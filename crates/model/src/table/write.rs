@@ -26,6 +26,7 @@ pub trait RowWriter<R: Row>: Send + Sync + 'static {
 
     /// Turns `before`, which the transaction has read with a lock, into `after`. Only the columns
     /// in which they differ need be assigned.
+    #[doc(hidden)]
     fn edit(
         &self,
         transaction: &mut dyn SourceTransaction,
@@ -37,12 +38,14 @@ pub trait RowWriter<R: Row>: Send + Sync + 'static {
     }
 
     /// Whether [`RowWriter::edit_if_unchanged`] can tell every difference between two rows.
+    #[doc(hidden)]
     fn can_compare(&self) -> bool {
         false
     }
 
     /// [`RowWriter::edit`] without the lock: it is no match unless the stored row equals `before` in
     /// every field.
+    #[doc(hidden)]
     fn edit_if_unchanged(
         &self,
         transaction: &mut dyn SourceTransaction,

@@ -14,12 +14,13 @@ use crate::connection::{Lender, Loan, Owned, shortage};
 
 type Taken = Result<Box<dyn Pooled>, Box<dyn StdError + Send + Sync>>;
 
-/// A pool of `AsyncPgConnection`s: deadpool's or bb8's, with the feature of that name.
+/// A pool of `AsyncPgConnection`s: deadpool's or bb8's, with the feature of that name. No other
+/// type can implement this.
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is no pool that Daytank can work on",
     note = "turn on daytank's `deadpool` or `bb8` feature, and pass a `Pool<AsyncPgConnection>` by value"
 )]
-pub trait AsyncPool: Clone + Send + Sync + 'static {
+pub trait AsyncPool: Sealed + Clone + Send + Sync + 'static {
     /// How many connections it may have, and how many are in use.
     #[doc(hidden)]
     fn usage(&self) -> (u32, u32);
@@ -28,6 +29,8 @@ pub trait AsyncPool: Clone + Send + Sync + 'static {
     #[doc(hidden)]
     fn connection(self, for_good: bool) -> impl Future<Output = Taken> + Send;
 }
+
+pub trait Sealed {}
 
 struct OnRuntime<P> {
     pool: P,
@@ -93,7 +96,9 @@ mod deadpool {
     use diesel_async::AsyncPgConnection;
     use diesel_async::pooled_connection::deadpool::{Object, Pool};
 
-    use super::{AsyncPool, Pooled, Taken};
+    use super::{AsyncPool, Pooled, Sealed, Taken};
+
+    impl Sealed for Pool<AsyncPgConnection> {}
 
     impl AsyncPool for Pool<AsyncPgConnection> {
         fn usage(&self) -> (u32, u32) {
@@ -125,7 +130,9 @@ mod bb8 {
     use diesel_async::AsyncPgConnection;
     use diesel_async::pooled_connection::bb8::{Pool, PooledConnection};
 
-    use super::{AsyncPool, Pooled, Taken};
+    use super::{AsyncPool, Pooled, Sealed, Taken};
+
+    impl Sealed for Pool<AsyncPgConnection> {}
 
     impl AsyncPool for Pool<AsyncPgConnection> {
         fn usage(&self) -> (u32, u32) {

@@ -30,3 +30,9 @@ impl<R: Row> Change<R> {
         self.after.as_ref()
     }
 }
+
+impl<R: Row> Clone for Change<R> {
+    fn clone(&self) -> Self {
+        Self::new(self.key.clone(), self.before.clone(), self.after.clone())
+    }
+}

@@ -20,6 +20,8 @@ pub trait Reads: Catalog {
     /// Whether the tables are those that one run happened to reach. A function behind a view or a
     /// policy may reach others for other values.
     const LEARNS_BY_RUNNING: bool = false;
+    /// The texts that it makes a date or a time from, and that mean another each time.
+    const MOVING_TIMES: &'static [&'static str] = &[];
 
     /// A copy of a query, with its values as they are sent.
     fn detach(query: &dyn QueryFragment<Self>, link: &Link<Self>) -> Result<Param<Self>>;

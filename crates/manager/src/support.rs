@@ -1,5 +1,6 @@
 //! Parts that tables, queries and objects all use. They know nothing of any cache.
 
+mod budgeted_map;
 mod call_log;
 mod lease;
 mod memory;
@@ -10,6 +11,7 @@ mod single_flight;
 pub(crate) mod sync;
 mod workers;
 
+pub(crate) use budgeted_map::{BudgetedMap, Extras};
 pub(crate) use call_log::{count, done, logged, presence};
 pub(crate) use lease::Lease;
 pub(crate) use memory::{MemoryOptions, memory_options};

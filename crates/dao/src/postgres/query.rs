@@ -23,9 +23,6 @@ const CLOCKS_AND_DICE: [&str; 6] = [
     "tablesample",
 ];
 
-/// The texts that a date or a time can be made from, and that mean another each time.
-const MOVING_TIMES: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
-
 /// The built-in functions that are not immutable only because they go by settings such as the time
 /// zone, which stay as they are.
 const STEADY: &str = "^(to_(char|date|number|timestamp|jsonb?|tsvector|tsquery)|\
@@ -38,6 +35,7 @@ const IS_OPAQUE: &str = "NOT (p.provolatile = 'i' AND (p.oid < 16384 OR EXISTS (
     WHERE classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e')))";
 
 impl Reads for Pg {
+    const MOVING_TIMES: &'static [&'static str] = &["now", "today", "tomorrow", "yesterday"];
     const GRAMMAR: Grammar = Grammar {
         dialect: &sqlparser::dialect::PostgreSqlDialect {},
         lowers_names: (true, false),
@@ -79,8 +77,9 @@ impl Reads for Pg {
 
     fn find_blind_spots(conn: &mut Conn, words: &Words, inputs: &mut Inputs) -> Result<()> {
         let casts_to_time = words.keyword(&["date", "time", "timetz", "timestamp", "timestamptz"]);
-        let moving = words.keyword(&CLOCKS_AND_DICE).or_else(|| words.keyword(&MOVING_TIMES));
-        let bound = || casts_to_time.filter(|_| words.binds_any(&MOVING_TIMES)).map(|_| "the time");
+        let moving = words.keyword(&CLOCKS_AND_DICE).or_else(|| words.keyword(Self::MOVING_TIMES));
+        let bound =
+            || casts_to_time.filter(|_| words.binds_any(Self::MOVING_TIMES)).map(|_| "the time");
         if let Some(word) = moving.or_else(bound) {
             inputs.add_blind_spot(format!("uses {word}"));
         }

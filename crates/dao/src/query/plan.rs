@@ -9,10 +9,7 @@ use crate::reads::{Inputs, Reads};
 use crate::sql::Words;
 use crate::value::Value;
 
-/// The texts that some database makes a time from, and that mean another each time.
-const MOVING_TIMES: [&str; 6] = ["now", "today", "tomorrow", "yesterday", "subsec", "subsecond"];
-
-/// The types and functions that can do that.
+/// The types and functions that can make a time from a text.
 const OF_TIME: [&str; 10] = [
     "date",
     "time",
@@ -34,8 +31,8 @@ pub(super) struct Plan {
     reuse: Reuse,
     /// Whether it calls and reads nothing that could write.
     is_plain: bool,
-    /// Whether a bound value can make it go by the clock.
-    reads_times: bool,
+    /// The bound values that would make it go by the clock.
+    moving_times: &'static [&'static str],
     schema_mark: i64,
 }
 
@@ -56,8 +53,9 @@ impl Plan {
     ) -> Result<Self> {
         let (is_indirect, is_plain) = (inputs.is_indirect(), inputs.is_plain());
         let reads_times = words.iter().any(|word| word.among(&OF_TIME).is_some());
+        let moving_times = if reads_times { DB::MOVING_TIMES } else { &[] };
         let reuse = match is_indirect {
-            _ if reads_times && binds_moving_time(words) => Reuse::Never,
+            _ if words.binds_any(moving_times) => Reuse::Never,
             // An unwatched cache looks into such a statement each time as it is.
             true if DB::LEARNS_BY_RUNNING && narrows => Reuse::Never,
             true => Reuse::WithinBound,
@@ -79,7 +77,7 @@ impl Plan {
             }
         };
         let read_values = DB::read_values;
-        Ok(Self { topics, rules, read_values, reuse, is_plain, reads_times, schema_mark })
+        Ok(Self { topics, rules, read_values, reuse, is_plain, moving_times, schema_mark })
     }
 
     pub(super) fn is_plain(&self) -> bool {
@@ -92,7 +90,7 @@ impl Plan {
 
     /// Whether it holds for a query with the same statement.
     pub(super) fn fits(&self, query: impl FnOnce() -> Result<Words>) -> Result<bool> {
-        Ok(!self.reads_times || !binds_moving_time(&query()?))
+        Ok(self.moving_times.is_empty() || !query()?.binds_any(self.moving_times))
     }
 }
 
@@ -122,10 +120,6 @@ impl QueryPlan for Plan {
         let rules = self.rules.iter().flat_map(|rules| &rules.each).map(Rule::size);
         size_of::<Self>() + topics + rules.sum::<usize>()
     }
-}
-
-fn binds_moving_time(words: &Words) -> bool {
-    words.binds_any(&MOVING_TIMES)
 }
 
 /// A table is narrowed only if each place that names it is.

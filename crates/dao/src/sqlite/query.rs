@@ -30,6 +30,7 @@ const OF_ARGUMENTS: [&str; 5] =
 struct Explain<'q>(&'q dyn QueryFragment<Sqlite>);
 
 impl Reads for Sqlite {
+    const MOVING_TIMES: &'static [&'static str] = &["now", "subsec", "subsecond"];
     const GRAMMAR: Grammar = Grammar {
         dialect: &sqlparser::dialect::SQLiteDialect {},
         lowers_names: (true, true),
@@ -114,9 +115,8 @@ impl Reads for Sqlite {
     }
 
     fn find_blind_spots(conn: &mut Conn, words: &Words, inputs: &mut Inputs) -> Result<()> {
-        const NOW: [&str; 3] = ["now", "subsec", "subsecond"];
-        let names_now =
-            words.iter().any(|word| word.among(&NOW).is_some()) || words.binds_any(&NOW);
+        let names_now = words.iter().any(|word| word.among(Self::MOVING_TIMES).is_some())
+            || words.binds_any(Self::MOVING_TIMES);
         let reads_clock = words.iter().filter(|word| word.is_call()).any(|word| {
             let takes_format = usize::from(word.among(&["strftime"]).is_some());
             word.among(&OF_TIME).is_some() && (names_now || word.argument_count() <= takes_format)

@@ -7,13 +7,13 @@ use std::time::Duration;
 use daytank_memory_cache::Budget;
 use daytank_model::{Error, ErrorKind, HeapSize, QuerySource, Result, TableStats};
 
-use super::dependency::{Dependencies, Dependency, is_outage};
+use super::dependency::{Dependencies, Dependency};
 use super::explanation::Explanation;
 use super::loader::Loader;
 use super::settings::QuerySettings;
 use super::store::{Entry, Key, ResultStore};
 use super::undeclared::Undeclared;
-use crate::coherence::{Member, Watch, Watcher};
+use crate::coherence::{Member, Watch, Watcher, is_outage};
 use crate::context::Context;
 use crate::manager::Manager;
 use crate::support::{MemoryOptions, count, logged};
@@ -154,9 +154,7 @@ impl Results {
         let held = held.filter(|entry| self.is_spared(entry) || self.stands_in(entry, true));
         self.store.meter().add_reads(held.is_some(), 1);
         let outcome = held.map_or_else(|| self.loader.load_once(key, query), Ok);
-        if let Err(error) = self.store.account().enforce() {
-            log::error!("{:?}: its budget cannot be kept: {}", self.name, error.chain());
-        }
+        self.store.enforce_budget(&self.name);
         outcome.or_else(|error| {
             let held = self.store.get_unconfirmed(key).filter(|_| is_outage(&error));
             held.filter(|entry| self.stands_in(entry, false)).ok_or(error)

@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use dashmap::DashMap;
-use daytank_model::{Cursor, Error, ErrorKind, Filter, Result, ValueFeed};
+use daytank_model::{Cursor, ErrorKind, Filter, Result, ValueFeed};
 use parking_lot::Mutex;
 
 use super::watchlist::Watchlist;
-use crate::coherence::{Group, Watch, Watcher};
+use crate::coherence::{Group, Watch, Watcher, is_outage};
 use crate::context::Context;
 
 /// Every table that one cache's queries have read.
@@ -212,8 +212,4 @@ impl Watcher for Dependency {
     fn has_time_to_live(&self) -> bool {
         self.has_time_to_live
     }
-}
-
-pub(super) fn is_outage(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Timeout)
 }

@@ -7,6 +7,7 @@ use hashlink::LruCache;
 
 use super::dependency::Dependency;
 use super::need::Need;
+use crate::support::Extras;
 
 /// Statements with their values written in would otherwise pile up under a large budget.
 const MOST_PLANS: usize = 4096;
@@ -30,10 +31,6 @@ impl Plans {
         Self { known: LruCache::new_unbounded(), weight: 0 }
     }
 
-    pub(super) fn weight(&self) -> u64 {
-        self.weight
-    }
-
     pub(super) fn get(&mut self, statement: &str) -> Option<Arc<Plan>> {
         self.known.get(statement).map(|(plan, _)| plan.clone())
     }
@@ -51,8 +48,18 @@ impl Plans {
     }
 
     /// Says whether there was one.
-    pub(super) fn evict(&mut self) -> bool {
+    fn evict(&mut self) -> bool {
         self.known.remove_lru().map(|(_, (_, weight))| self.weight -= weight).is_some()
+    }
+}
+
+impl Extras for Plans {
+    fn weight(&self) -> u64 {
+        self.weight
+    }
+
+    fn shed(&mut self) -> bool {
+        self.weight > 0 && self.evict()
     }
 }
 

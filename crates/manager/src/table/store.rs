@@ -1,8 +1,8 @@
 //! What a table has in memory. Nothing here does I/O.
 //!
 //! Rows live in a concurrent map that hits read with no other lock. Everything else, and every
-//! change to that map, is under one lock. Only [`RowStore`] takes it, and never holds it across
-//! user code.
+//! change to that map, is under one lock. Only [`RowStore`] and its `Wholeness` take it, and never
+//! hold it across user code.
 
 mod backlog;
 mod guard;
@@ -14,6 +14,7 @@ mod lists;
 mod plan;
 mod row_store;
 mod state;
+mod wholeness;
 
 pub(super) use guard::Ticket;
 pub(super) use held::Admit;

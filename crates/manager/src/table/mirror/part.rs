@@ -50,10 +50,11 @@ impl<'m, R: Row> TablePart<'m, R> {
         on_finish: Box<dyn Fn(bool) + 'm>,
     ) -> Self {
         // The base is read before the count, and that before the keys, so it is never ahead of them.
-        let ((epoch, base), learned) = (state.base(), store.backlog().count());
-        let owed = base.as_ref().map(|_| store.backlog().take_keys()).unwrap_or_default();
+        let backlog = store.wholeness().backlog();
+        let ((epoch, base), learned) = (state.base(), backlog.count());
+        let owed = base.as_ref().map(|_| backlog.take_keys()).unwrap_or_default();
         let (ticket, dirty) =
-            (store.open_ticket(), store.dirty_keys(if sweeps { STEP_ROWS } else { 0 }));
+            (store.open_ticket(), store.wholeness().dirty_keys(if sweeps { STEP_ROWS } else { 0 }));
         let (fetched, next, garbage) = Default::default();
         Self {
             state,
@@ -143,7 +144,7 @@ impl<R: Row> Part for TablePart<'_, R> {
             (Some(base), None) if !is_void => self.state.publish(draft, base.clone(), None),
             // A version that was begun during this step may lack these rows.
             _ if !self.fetched.is_empty() => {
-                self.store.backlog().add_keys(self.fetched.keys());
+                self.store.wholeness().backlog().add_keys(self.fetched.keys());
                 self.state.withdraw(draft);
             }
             _ => {}
@@ -158,6 +159,6 @@ impl<R: Row> Part for TablePart<'_, R> {
 
 impl<R: Row> Drop for TablePart<'_, R> {
     fn drop(&mut self) {
-        self.store.backlog().add_keys(&self.owed);
+        self.store.wholeness().backlog().add_keys(&self.owed);
     }
 }

@@ -69,7 +69,7 @@ impl<R: Row> MirrorState<R> {
     /// Takes the first version, unless its rows were thrown away since `epoch`. If the store was
     /// at a step's moment all along, that is published with no more ado.
     pub(super) fn adopt(&self, draft: &mut Draft, epoch: u64, version: Arc<Version<R>>) {
-        let (mut base, backlog) = (self.base.lock(), self.store.backlog());
+        let (mut base, backlog) = (self.base.lock(), self.store.wholeness().backlog());
         if base.epoch == epoch {
             base.version = Some(version.clone());
             drop(base);
@@ -99,7 +99,7 @@ impl<R: Row> MirrorState<R> {
     /// Returns the version, to be dropped after the turn.
     pub(super) fn discard(&self, draft: &mut Draft) -> Option<Arc<Version<R>>> {
         self.withdraw(draft);
-        self.store.backlog().record(false);
+        self.store.wholeness().backlog().record(false);
         let mut base = self.base.lock();
         base.epoch += 1;
         base.version.take()

@@ -72,7 +72,7 @@ impl<R: Row> Mirror<R> {
             state: MirrorState::new(store.clone()),
             group: context.registry().group(&source.parts().identity),
             codec: R::codec(),
-            obstacle: store.why_never_whole(),
+            obstacle: store.wholeness().obstacle(),
             is_eager: serves_stale || !context.follower().is_pushed(),
             course: Mutex::default(),
             building: sync::Mutex::new(()),
@@ -231,7 +231,7 @@ impl<R: Row> Mirror<R> {
     }
 
     fn is_whole(&self) -> bool {
-        let is_whole = self.store.is_whole(self.preloader.loads_all());
+        let is_whole = self.store.wholeness().is_whole(self.preloader.loads_all());
         if is_whole {
             let mut course = self.course.lock();
             (course.was_whole, course.is_cleared) = (true, false);
@@ -257,7 +257,7 @@ impl<R: Row> Mirror<R> {
         let begin = || {
             let (epoch, base) = self.state.base();
             (base.is_none() && !self.is_closed.load(SeqCst))
-                .then(|| self.store.record_unheld_keys().then_some(epoch))?
+                .then(|| self.store.wholeness().record_unheld_keys().then_some(epoch))?
         };
         let Some(epoch) = publisher.between_steps(begin) else { return };
         let version = Arc::new(Version::from_sorted(self.store.sorted_rows()));
@@ -300,7 +300,7 @@ impl<R: Row> Viewable for Mirror<R> {
 
     #[inline]
     fn learned(&self) -> u64 {
-        self.store.backlog().count()
+        self.store.wholeness().backlog().count()
     }
 
     fn poll_due(&self) -> u64 {
@@ -357,7 +357,8 @@ impl<R: Row> Follows for Mirror<R> {
             return false;
         }
         let (is_whole, is_wanted) = (self.is_whole(), self.course.lock().is_wanted);
-        let is_far_behind = self.store.backlog().len() > MAX_CHANGED_KEYS.max(2 * self.store.len());
+        let is_far_behind =
+            self.store.wholeness().backlog().len() > MAX_CHANGED_KEYS.max(2 * self.store.len());
         if is_far_behind || (!is_whole && self.state.base().1.is_some()) {
             self.discard();
         }
@@ -378,7 +379,7 @@ impl<R: Row> Follows for Mirror<R> {
         is_unpublished
             || failure.is_some()
             || (settles && !self.state.has_settled(self.learned()))
-            || (settles && !has_bad_row && !self.store.dirty_keys(1).is_empty())
+            || (settles && !has_bad_row && !self.store.wholeness().dirty_keys(1).is_empty())
     }
 
     fn begin(&self) -> Box<dyn Part + '_> {

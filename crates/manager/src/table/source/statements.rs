@@ -84,7 +84,7 @@ impl<R: Row> Source<R> {
             }
             self.store.meter().add(Total::RowsLoaded, rows.len());
             self.size.learn(&rows);
-            self.store.account().is_none().then(|| self.store.backlog().note());
+            self.store.account().is_none().then(|| self.store.wholeness().backlog().note());
             Ok(rows)
         })
     }
@@ -121,7 +121,7 @@ impl<R: Row> Source<R> {
                 if found.len() > 1 {
                     return Err(Error::duplicate_key(self.store.name(), *key));
                 }
-                self.store.account().is_none().then(|| self.store.backlog().note());
+                self.store.account().is_none().then(|| self.store.wholeness().backlog().note());
                 **row = found.pop();
             }
         }

@@ -7,13 +7,13 @@ use daytank_memory_cache::{Account, Shed};
 use daytank_model::{Clock, Moment, Outline, RemovalCause, Result, Row, TableStats};
 use foldhash::HashSet;
 
-use super::backlog::Backlog;
 use super::guard::Ticket;
 use super::held::{Admit, HeldRows};
 use super::knowledge::Pass;
 use super::listeners::{KeyListener, Listeners};
 use super::plan::Plan;
 use super::state::{Joined, KeyLeader, Pairs, State, Written};
+use super::wholeness::Wholeness;
 use crate::coherence::{DOUBT, Watch};
 use crate::support::sync::RwLock;
 use crate::support::{MemoryOptions, Meter, Total};
@@ -34,9 +34,9 @@ pub(crate) struct RowStore<R: Row> {
     name: String,
     clock: Clock,
     listeners: Listeners<R>,
-    backlog: Box<Backlog<R::Key>>,
-    /// Boxed to keep its lock word away from the fields that hits read.
-    state: Box<RwLock<State<R>>>,
+    /// These two are behind pointers, to keep their locks away from the fields that hits read.
+    wholeness: Box<Wholeness<R>>,
+    state: Arc<RwLock<State<R>>>,
 }
 
 /// A ticket that is given back on drop, even in a panic, unless the store has been taken out of it.
@@ -60,15 +60,19 @@ impl<R: Row> RowStore<R> {
         watch: Watch,
         clock: &Clock,
     ) -> Arc<Self> {
-        Arc::new_cyclic(|me: &Weak<Self>| Self {
-            rows: HeldRows::new(options, clock.clone(), me.clone()),
-            watch,
-            meter: Meter::default(),
-            name: name.to_owned(),
-            clock: clock.clone(),
-            listeners: Listeners::new(on_eviction),
-            backlog: Box::new(Backlog::new()),
-            state: Box::new(RwLock::new(State::new(max_absent))),
+        Arc::new_cyclic(|me: &Weak<Self>| {
+            let rows = HeldRows::new(options, clock.clone(), me.clone());
+            let state = Arc::new(RwLock::new(State::new(max_absent)));
+            Self {
+                wholeness: Box::new(Wholeness::new(state.clone(), &rows, &watch)),
+                meter: Meter::default(),
+                name: name.to_owned(),
+                clock: clock.clone(),
+                listeners: Listeners::new(on_eviction),
+                rows,
+                watch,
+                state,
+            }
         })
     }
 
@@ -87,8 +91,8 @@ impl<R: Row> RowStore<R> {
     }
 
     #[inline]
-    pub(crate) fn backlog(&self) -> &Backlog<R::Key> {
-        &self.backlog
+    pub(crate) fn wholeness(&self) -> &Wholeness<R> {
+        &self.wholeness
     }
 
     pub(crate) fn account(&self) -> Option<&Account> {
@@ -133,6 +137,24 @@ impl<R: Row> RowStore<R> {
     pub(crate) fn check_unblocked(&self) -> Result<()> {
         let may_wait = self.state.is_locked_exclusive() || self.rows.has_expired();
         if may_wait { self.watch.check_process() } else { Ok(()) }
+    }
+
+    /// Whether a read would have to wait for the lock.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.state.is_locked_exclusive()
+    }
+
+    /// The rows held, in key order. A key that changes meanwhile may be left out.
+    pub(crate) fn sorted_rows(&self) -> Vec<Arc<R>> {
+        // The `get_all` that made the table whole has just sorted them.
+        let answer = self.state.read().known().answer().cloned();
+        if let Some(answer) = answer {
+            return answer.to_vec();
+        }
+        let mut rows = self.rows.to_vec();
+        rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        rows.dedup_by(|a, b| a.0 == b.0);
+        rows.into_iter().map(|(_, row)| row).collect()
     }
 
     /// What memory says of a key: its row, that it has none, or nothing.
@@ -263,7 +285,7 @@ impl<R: Row> RowStore<R> {
         let mut batch = self.rows.weigh(found, admit);
         let evicted = self.change(|state, rows| {
             state.fill_keys(rows, ticket.get(), keys, &mut batch);
-            if self.why_never_whole().is_none() {
+            if self.wholeness.obstacle().is_none() {
                 state.fence_steps(rows, ticket.get(), keys);
             }
             ticket.0.take().inspect(|_| state.guard_mut().give_back(ticket.1));
@@ -373,59 +395,6 @@ impl<R: Row> RowStore<R> {
         self.rows.ranking()
     }
 
-    // Wholly held tables.
-
-    /// Which setting keeps every row from being held and followed, and what to change.
-    pub(crate) fn why_never_whole(&self) -> Option<&'static str> {
-        Some(if self.watch.is_off() {
-            "it holds no rows: choose Loading::Full or Loading::Background"
-        } else if self.watch.max_staleness().is_none() {
-            "it is not watched: build it with watch()"
-        } else if self.account().is_some() {
-            "it is under a budget: build it without max_memory, max_entries, budget or memory_tier"
-        } else if self.rows.expires() {
-            "its rows expire: build it without time_to_live or time_to_idle"
-        } else {
-            return None;
-        })
-    }
-
-    /// Whether every key is known and, unless some `may_be_unloaded`, held or dirty.
-    pub(crate) fn is_whole(&self, may_be_unloaded: bool) -> bool {
-        let state = self.state.read();
-        let known = state.known();
-        known.is_complete(self.rows.now()) && (may_be_unloaded || known.unloaded().is_empty())
-    }
-
-    /// Whether a read would have to wait for the lock.
-    pub(crate) fn is_busy(&self) -> bool {
-        self.state.is_locked_exclusive()
-    }
-
-    /// Up to `limit` keys that have changed, and whose rows would be kept if they were read now.
-    pub(crate) fn dirty_keys(&self, limit: usize) -> Vec<R::Key> {
-        let state = self.state.read();
-        let (dirty, guard) = (state.known().dirty().iter(), state.guard());
-        dirty.filter(|key| guard.allows(guard.now(), key)).take(limit).cloned().collect()
-    }
-
-    /// Starts the backlog's keys with those that may exist and are not held, if all are known.
-    pub(crate) fn record_unheld_keys(&self) -> bool {
-        let state = self.state.read();
-        let (known, is_complete) = (state.known(), state.known().is_complete(self.rows.now()));
-        self.backlog.record(is_complete);
-        self.backlog.add_keys(known.dirty().iter().chain(known.unloaded()));
-        is_complete
-    }
-
-    /// The rows held, in key order. A key that changes meanwhile may be left out.
-    pub(crate) fn sorted_rows(&self) -> Vec<Arc<R>> {
-        let mut rows = self.rows.to_vec();
-        rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        rows.dedup_by(|a, b| a.0 == b.0);
-        rows.into_iter().map(|(_, row)| row).collect()
-    }
-
     // Changes. Listeners hear of each after it is made.
 
     pub(crate) fn commit(&self, ticket: Ticket, written: &Written<R>, outdated: &BTreeSet<R::Key>) {
@@ -444,17 +413,9 @@ impl<R: Row> RowStore<R> {
         let stored = changes.0.iter().filter_map(|(key, row)| Some((key.clone(), row.clone()?)));
         let mut batch = self.rows.weigh(stored.collect(), Admit::Evicting);
         self.change(|state, rows| {
-            self.owe(owed);
+            self.wholeness.owe(owed);
             state.fill_written(rows, ticket, changes, &mut batch)
         });
-    }
-
-    /// Call this under the lock, so that a mirror that begins gets each change one way or the other.
-    fn owe(&self, keys: &[R::Key]) {
-        if !keys.is_empty() {
-            self.backlog.add_keys(keys);
-            self.backlog.note();
-        }
     }
 
     /// Forgets keys. With `doubted`, they are not cached again for a while.
@@ -462,7 +423,7 @@ impl<R: Row> RowStore<R> {
         let until = self.clock.now().plus(DOUBT);
         for keys in keys.chunks(KEYS_PER_HOLD) {
             self.change(|state, rows| {
-                self.owe(keys);
+                self.wholeness.owe(keys);
                 if doubted {
                     keys.iter().for_each(|key| state.guard_mut().doubt(key.clone(), until));
                 }
@@ -479,7 +440,7 @@ impl<R: Row> RowStore<R> {
             if doubted {
                 state.guard_mut().doubt_all(self.clock.now().plus(DOUBT));
             }
-            self.backlog.note();
+            self.wholeness.backlog().note();
             state.clear(rows);
         });
         self.listeners.changed(None, false);

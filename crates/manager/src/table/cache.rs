@@ -284,11 +284,11 @@ impl<R: Row> TableCache<R> {
     }
 
     #[inline]
-    #[inline]
     pub(crate) fn compares_exactly(&self) -> bool {
         self.table.source().compares_exactly()
     }
 
+    #[inline]
     pub(crate) fn mirror(&self) -> &Mirror<R> {
         self.table.mirror()
     }

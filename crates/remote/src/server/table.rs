@@ -26,6 +26,8 @@ pub(super) trait Served: Json + Send + Sync {
     fn name(&self) -> &str;
     fn topic(&self) -> &str;
     fn description(&self) -> &str;
+    /// A hash of how the rows are read from the database.
+    fn source(&self) -> u64;
     /// What a client needs to know of it.
     fn describe(&self) -> Answer;
     fn journal(&self) -> &Journal;
@@ -150,6 +152,10 @@ where
 
     fn description(&self) -> &str {
         &self.model.description
+    }
+
+    fn source(&self) -> u64 {
+        self.source
     }
 
     fn describe(&self) -> Answer {

@@ -95,7 +95,8 @@ fn any_collation_gives_the_same_answer_as_sql() {
             let (_server, client, tables) = {
                 let server = cache.server().table(&full).build().unwrap().listen(0).unwrap();
                 cache.sync().and_then(|()| full.wait_loaded(HOUR)).unwrap();
-                let client = daytank::Client::builder().server(format!("http://{}", server.address()));
+                let client =
+                    daytank::Client::builder().server(format!("http://{}", server.address()));
                 let client = client.timeout(HOUR).max_staleness(2 * HOUR).build().unwrap();
                 let near = client.table().loading(Loading::Full).build().unwrap();
                 (server, client, [tables, vec![near]].concat())

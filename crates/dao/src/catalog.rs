@@ -1,6 +1,7 @@
 //! What the database says of a table.
 
 use daytank_model::{Comparison, Result};
+use diesel::query_builder::QueryFragment;
 
 use crate::connection::Driver;
 use crate::dialect::{Dialect, Kind};
@@ -27,6 +28,17 @@ pub trait Catalog: Driver {
 
     /// A column that tables have without declaring it.
     fn hidden_column(_name: &str) -> Option<ColumnFacts> {
+        None
+    }
+
+    /// A `SELECT` of these columns, which ends in its `WHERE` clause, as a statement for
+    /// [`Dialect::read_in_bulk`], if that would be quicker. The statement gives no rows once a column
+    /// cannot be read as its kind.
+    fn bulk_statement(
+        _select: &dyn QueryFragment<Self>,
+        _table: &TableFacts,
+        _columns: &[(&str, Kind)],
+    ) -> Option<String> {
         None
     }
 

@@ -7,12 +7,14 @@ mod kind;
 mod param;
 mod syntax;
 
+use daytank_model::Result;
 use diesel::QueryResult;
 use diesel::backend::Backend;
 use diesel::connection::{AnsiTransactionManager, Connection, LoadConnection};
 use diesel::deserialize::{self, FromSql};
 use diesel::query_builder::QueryFragment;
 use diesel::r2d2::R2D2Connection;
+use diesel::row::Row;
 
 pub(crate) use self::kind::Kind;
 pub use self::param::Param;
@@ -74,8 +76,22 @@ pub trait Dialect: Backend<QueryBuilder: Default> + Default + Send + Sync + 'sta
         true
     }
 
+    /// Runs a statement that was made for reading in bulk. It gives no rows on a connection that cannot.
+    fn read_in_bulk<T: FromRow<Self> + 'static>(
+        _conn: &mut Self::Connection,
+        _statement: &str,
+    ) -> Result<impl Iterator<Item = Result<T>>> {
+        Ok(std::iter::empty())
+    }
+
     /// The values that a query would send, as text that differs whenever they do.
     fn sent_values(query: &dyn QueryFragment<Self>) -> QueryResult<String>;
+}
+
+/// Something that a result row is read into.
+pub trait FromRow<DB: Dialect>: Sized {
+    /// Reads one row.
+    fn from_row<'r>(row: &impl Row<'r, DB>) -> Result<Self>;
 }
 
 /// Implements the `bind_` and `read_` methods, which differ only in the types they resolve to.

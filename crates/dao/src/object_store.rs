@@ -17,7 +17,8 @@ use daytank_model::{
 pub(crate) use self::dialect::StoreDialect;
 use self::fence::Fence;
 use crate::connection::{Link, Transaction};
-use crate::sql::{FromRow, Sql};
+use crate::dialect::FromRow;
+use crate::sql::Sql;
 
 /// How many objects a scan reads at a time. It holds no connection in between.
 const PAGE: usize = 1000;

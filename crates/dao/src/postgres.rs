@@ -5,6 +5,8 @@ mod asynchronous;
 mod binds;
 mod catalog;
 mod connection;
+#[cfg(feature = "postgres")]
+mod copy;
 mod coverage;
 mod cursor;
 mod driver;
@@ -61,6 +63,15 @@ impl Dialect for Pg {
 
     fn fits(value: &PgValue<'_>, kind: Kind) -> bool {
         catalog::fits(value.get_oid().get(), kind)
+    }
+
+    #[cfg(feature = "postgres")]
+    fn read_in_bulk<T: crate::dialect::FromRow<Self> + 'static>(
+        conn: &mut Conn,
+        statement: &str,
+    ) -> daytank_model::Result<impl Iterator<Item = daytank_model::Result<T>>> {
+        let rows = connection::with_libpq(conn).map(|conn| copy::rows(conn, statement));
+        Ok(rows.transpose()?.into_iter().flatten())
     }
 
     fn sent_values(query: &dyn QueryFragment<Self>) -> QueryResult<String> {

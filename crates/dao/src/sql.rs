@@ -18,9 +18,9 @@ use diesel::row::{Field, Row};
 use diesel::sql_types::Untyped;
 
 pub(crate) use self::copy::{copy_of, text_of};
-pub(crate) use self::scalars::{FromRow, scalar_at};
+pub(crate) use self::scalars::scalar_at;
 pub(crate) use self::words::Words;
-use crate::dialect::{Dialect, Kind, Param};
+use crate::dialect::{Dialect, FromRow, Kind, Param};
 use crate::errors::{schema_error, statement_failed};
 
 thread_local! {

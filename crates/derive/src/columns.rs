@@ -8,9 +8,10 @@ use crate::model::{Field, Model};
 /// An expression for the list of columns.
 pub(crate) fn describe(model: &Model) -> TokenStream {
     let (plain, embedded) = model.plain_and_embedded();
-    let plain = plain.iter().map(|Field { column, ty, attributes, .. }| {
-        let role = format_ident!("{}", attributes.role.unwrap_or("Plain"));
-        quote!(__d::Column::of::<#column>(__d::Role::#role, <__d::TypeProbe<#ty>>::OPTIONAL))
+    let plain = plain.iter().map(|field @ Field { column, ty, attributes, .. }| {
+        let (role, read) =
+            (format_ident!("{}", attributes.role.unwrap_or("Plain")), field.read_type());
+        quote!(__d::Column::of::<#column, #read>(__d::Role::#role, <__d::TypeProbe<#ty>>::OPTIONAL))
     });
     let embedded = embedded.iter().map(|field| as_embedded(model, field));
     quote!({

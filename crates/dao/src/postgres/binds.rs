@@ -46,10 +46,32 @@ pub(super) fn detach(query: &dyn QueryFragment<Pg>, link: &Link<Pg>) -> Result<P
 
 /// Reads back what [`sent_values`] wrote.
 pub(super) fn read(sent: &str) -> Option<Vec<Value>> {
+    Some(read_with_types(sent)?.into_iter().map(|(_, value)| value).collect())
+}
+
+/// A query's values as SQL, if each is an integer, a boolean or a UUID. Text is never spelt out, since
+/// it would need escaping, and would show wherever statements are listed.
+#[cfg(feature = "postgres")]
+pub(super) fn literals(query: &dyn QueryFragment<Pg>) -> Option<Vec<String>> {
+    let literal = |(id, value)| {
+        let (text, type_name) = match (id, value) {
+            (16, Value::Boolean(flag)) => (flag.to_string(), "bool"),
+            (20, Value::Integer(number)) => (number.to_string(), "int8"),
+            (21, Value::Integer(number)) => (number.to_string(), "int2"),
+            (23, Value::Integer(number)) => (number.to_string(), "int4"),
+            (2950, Value::Text(hex)) => (format!("'{hex}'"), "uuid"),
+            _ => return None,
+        };
+        Some(format!("CAST({text} AS pg_catalog.{type_name})"))
+    };
+    read_with_types(&sent_values(query).ok()?)?.into_iter().map(literal).collect()
+}
+
+fn read_with_types(sent: &str) -> Option<Vec<(u32, Value)>> {
     let (types, values) = raw_binds(sent)?;
     let id = |rest: &str| rest.split_once(',')?.0.parse().ok();
     let ids: Vec<u32> = types.split("{ oid: ").skip(1).map(id).collect::<Option<_>>()?;
-    let each = ids.iter().zip(&values).map(|(&id, bytes)| value(id, bytes.as_deref()));
+    let each = ids.iter().zip(&values).map(|(&id, bytes)| (id, value(id, bytes.as_deref())));
     (ids.len() == values.len()).then(|| each.collect())
 }
 

@@ -122,6 +122,16 @@ impl Catalog for Pg {
         })
     }
 
+    #[cfg(feature = "postgres")]
+    fn bulk_statement(
+        select: &dyn diesel::query_builder::QueryFragment<Self>,
+        table: &TableFacts,
+        columns: &[(&str, Kind)],
+    ) -> Option<String> {
+        let checks = columns.iter().map(|&(name, kind)| and_fits(table, name, kind));
+        Some(super::copy::spelt_out(select)? + &checks.collect::<String>())
+    }
+
     fn estimate_rows(conn: &mut Conn, table: &str) -> Result<Option<u64>> {
         let sql = Sql::<Self>::new("SELECT reltuples::int8 FROM pg_class WHERE oid = to_regclass(");
         let estimate = sql.bind(table).text(")").first::<(i64,)>(conn)?;
@@ -163,6 +173,24 @@ pub(super) fn fits(oid: u32, kind: Kind) -> bool {
     let actual =
         BINARY_TYPES.iter().find(|found| found.1 == oid).map_or(Kind::Text, |found| found.2);
     kind == actual || kind == Kind::Other
+}
+
+/// [`fits`], as a further condition that the server checks once, with the table locked.
+#[cfg(feature = "postgres")]
+fn and_fits(table: &TableFacts, column: &str, kind: Kind) -> String {
+    let test = match kind {
+        Kind::Other => return String::new(),
+        Kind::Text => "<> ALL",
+        _ => "= ANY",
+    };
+    let types = BINARY_TYPES.iter().filter(|found| kind == Kind::Text || found.2 == kind);
+    let ids = Vec::from_iter(types.map(|found| found.1.to_string())).join(",");
+    let (table, column) = (&table.identity, <Pg as crate::dialect::Dialect>::quote(column));
+    // `COALESCE` gives the type under a domain, which is the one that a result would name.
+    format!(
+        " AND pg_catalog.pg_typeof(COALESCE((NULL::{table}).{column}, NULL))::pg_catalog.oid \
+         {test} ('{{{ids}}}')"
+    )
 }
 
 /// The `relpersistence` of one of Daytank's own tables, if it exists.

@@ -4,3 +4,12 @@
 pub(crate) type Conn = super::asynchronous::BlockingPg;
 #[cfg(not(feature = "diesel-async"))]
 pub(crate) type Conn = diesel::PgConnection;
+
+/// libpq's connection, unless this one is diesel-async's.
+#[cfg(feature = "postgres")]
+pub(super) fn with_libpq(conn: &mut Conn) -> Option<&mut diesel::PgConnection> {
+    #[cfg(feature = "diesel-async")]
+    return conn.libpq().ok();
+    #[cfg(not(feature = "diesel-async"))]
+    Some(conn)
+}

@@ -4,12 +4,7 @@ use daytank_model::{Error, ErrorKind, Result};
 use diesel::deserialize;
 use diesel::row::{Field, Row};
 
-use crate::dialect::{Dialect, Param};
-
-/// Something that a result row is read into.
-pub(crate) trait FromRow<DB: Dialect>: Sized {
-    fn from_row<'r>(row: &impl Row<'r, DB>) -> Result<Self>;
-}
+use crate::dialect::{Dialect, FromRow, Param};
 
 /// A plain value in Daytank's own tables and in the catalog: `BIGINT`, `TEXT` or bytes.
 pub(crate) trait Scalar<DB: Dialect>: Sized {

@@ -12,11 +12,11 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::{binds, catalog};
 use crate::catalog::TableFacts;
 use crate::connection::Link;
-use crate::dialect::{Dialect, Param};
+use crate::dialect::{Dialect, FromRow, Param};
 use crate::errors::statement_failed;
 use crate::parse::Grammar;
 use crate::reads::{Inputs, Reads};
-use crate::sql::{FromRow, Sql, Words, copy_of};
+use crate::sql::{Sql, Words, copy_of};
 use crate::value::{Spelling, Value};
 
 /// The functions that take a time, and go by the clock when they are given none.

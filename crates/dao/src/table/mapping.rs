@@ -8,8 +8,8 @@ use daytank_model::{Error, ErrorKind, Outline, Result, Row, share_rows};
 use diesel::query_builder::{QueryBuilder, QueryFragment};
 use diesel::row::Row as SqlRow;
 
-use crate::dialect::{Dialect, Param};
-use crate::sql::{FromRow, Sql, scalar_at};
+use crate::dialect::{Dialect, FromRow, Param};
+use crate::sql::{Sql, scalar_at};
 
 /// An index's position, and its columns' values: `None` for a NULL.
 pub type IndexSearch<DB> = (usize, Vec<Option<Param<DB>>>);
@@ -39,6 +39,7 @@ pub trait WriteRow<DB: Dialect>: Row {
 pub struct Mappings(Vec<Box<dyn Any>>);
 
 pub(super) type Load<DB, T> = fn(&Sql<DB>, &mut <DB as Dialect>::Connection) -> Result<Vec<T>>;
+type LoadInBulk<R, DB> = fn(&str, &mut <DB as Dialect>::Connection) -> Result<Vec<Arc<R>>>;
 pub(crate) type BindRow<R, DB> = fn(&R) -> Vec<Option<Param<DB>>>;
 type BindKey<R, DB> = fn(&<R as Row>::Key) -> Option<Vec<Param<DB>>>;
 
@@ -47,6 +48,7 @@ pub struct Mapping<R: Row, DB: Dialect> {
     pub(crate) table: String,
     pub(crate) filter: Option<Param<DB>>,
     pub(crate) load_rows: Load<DB, Arc<R>>,
+    pub(crate) load_in_bulk: LoadInBulk<R, DB>,
     pub(crate) load_written: Load<DB, Written<R>>,
     pub(crate) load_keys: Load<DB, KeyOnly<R>>,
     pub(crate) load_outlines: Load<DB, Outlined<R>>,
@@ -67,6 +69,7 @@ impl<R: ReadRow<DB>, DB: Dialect> Mapping<R, DB> {
             table: String::new(),
             filter: None,
             load_rows: load_shared,
+            load_in_bulk: load_in_bulk::<R, DB>,
             load_written: Sql::load,
             load_keys: Sql::load,
             load_outlines: Sql::load,
@@ -85,6 +88,13 @@ fn load_shared<R: ReadRow<DB>, DB: Dialect>(
         .rows::<Whole<R>>(conn)
         .and_then(|rows| share_rows(rows.map(|row| row.map(|row| row.0))));
     shared.inspect_err(|_| DB::recover(conn))
+}
+
+fn load_in_bulk<R: ReadRow<DB>, DB: Dialect>(
+    statement: &str,
+    conn: &mut DB::Connection,
+) -> Result<Vec<Arc<R>>> {
+    share_rows(DB::read_in_bulk::<Whole<R>>(conn, statement)?.map(|row| row.map(|row| row.0)))
 }
 
 impl Mappings {

@@ -29,6 +29,8 @@ pub struct Column {
     pub(crate) role: Role,
     /// The column is nullable and its field is no `Option`, so any value might be sent as NULL.
     pub(crate) hides_null: bool,
+    /// Diesel's own code decodes it. A user's may ask a value for its type, which a bulk read lacks.
+    pub(crate) is_standard: bool,
 }
 
 /// Who gives a column its value.
@@ -47,8 +49,8 @@ pub enum Role {
 }
 
 impl Column {
-    /// Describes the Diesel column `C`.
-    pub fn of<C>(role: Role, optional: bool) -> Self
+    /// Describes the Diesel column `C`, which is read as a `T`.
+    pub fn of<C, T>(role: Role, optional: bool) -> Self
     where
         C: QueryRelationField<SqlType: IntoNotNullable<NotNullable: 'static> + 'static>,
     {
@@ -57,8 +59,19 @@ impl Column {
         let sql_type = path.split('<').next().and_then(|head| head.rsplit("::").next());
         let plain = TypeId::of::<<C::SqlType as IntoNotNullable>::NotNullable>();
         let hides_null = !optional && plain != TypeId::of::<C::SqlType>();
-        Self { hides_null, name: C::NAME, kind, sql_type: sql_type.unwrap_or(path), role }
+        let (sql_type, is_standard) =
+            (sql_type.unwrap_or(path), is_standard(path) && is_standard(type_name::<T>()));
+        Self { hides_null, is_standard, name: C::NAME, kind, sql_type, role }
     }
+}
+
+/// Whether a type's name has only parts from the crates whose types Diesel itself decodes.
+fn is_standard(type_name: &str) -> bool {
+    const CRATES: &str =
+        "core alloc std diesel chrono time uuid bigdecimal serde_json ipnet ipnetwork";
+    let paths = type_name.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c));
+    let mut crates = paths.filter_map(|path| Some(path.split_once("::")?.0));
+    crates.all(|name| CRATES.split(' ').any(|known| known == name))
 }
 
 impl Shape {

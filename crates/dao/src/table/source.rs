@@ -55,6 +55,20 @@ impl<R: Row, DB: LogDialect> TableSource<R, DB> {
             .flatten())
     }
 
+    fn read_range(&self, sql: Sql<DB>) -> Result<Vec<Arc<R>>> {
+        let Statements { shape, table, kinds, mapping, .. } = &*self.statements;
+        let is_standard = shape.columns.iter().all(|column| column.is_standard);
+        let bulk = is_standard.then(|| DB::bulk_statement(&sql, table, kinds)).flatten();
+        let (load, load_in_bulk) = (mapping.load_rows, mapping.load_in_bulk);
+        self.link.read(move |conn| {
+            match bulk.as_deref().map(|bulk| load_in_bulk(bulk, conn)).transpose()? {
+                Some(rows) if !rows.is_empty() => Ok(rows),
+                // Only the plain statement can tell an empty range from a column that was altered.
+                _ => load(&sql, conn),
+            }
+        })
+    }
+
     /// SQLite scans keys about as fast as it would count them.
     fn is_dense(&self) -> Result<bool> {
         if let Some(known) = DB::EMBEDDED.then_some(false).or(*self.dense.lock()) {
@@ -78,7 +92,7 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
         let Some(sql) = self.statements.rows(selection)? else { return Ok(Vec::new()) };
         let load = self.statements.mapping.load_rows;
         match selection {
-            Selection::Range(_) => self.link.read(move |conn| load(&sql, conn)),
+            Selection::Range(_) => self.read_range(sql),
             _ => self.link.look_up(move |conn| load(&sql, conn)),
         }
     }

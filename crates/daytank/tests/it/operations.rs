@@ -1,6 +1,8 @@
 //! A database that lives: migrations, roles, poolers, dumps, replication, restarts and upgrades.
 
 pub(crate) mod blind_spots;
+#[cfg(feature = "postgres")]
+mod bulk_reads;
 mod columns;
 mod dumps;
 mod installing;

@@ -6,6 +6,8 @@
 mod busy;
 #[cfg(feature = "peers")]
 pub(crate) mod coherence;
+#[cfg(feature = "remote")]
+pub(crate) mod fleet;
 pub(crate) mod growth;
 #[cfg(feature = "peers")]
 mod hits;
@@ -15,18 +17,19 @@ pub(crate) mod queries;
 #[cfg(feature = "remote")]
 pub(crate) mod remote;
 pub(crate) mod restart;
+mod runs;
 #[cfg(feature = "peers")]
 mod traces;
 
 use anyhow::Result;
 use daytank_testkit::Backend;
 
-use crate::{data, report};
+use crate::{child, data, report};
 
 /// The benchmarks.
 #[derive(Debug, clap::Subcommand)]
 pub enum Benchmark {
-    /// Start-up time and peak memory, against a plain Diesel load.
+    /// Start-up time and peak memory, against plain Diesel.
     Load(data::Recipe),
     /// The time and memory that a row takes to preload, at ten times the rows.
     Growth(data::Recipe),
@@ -45,8 +48,11 @@ pub enum Benchmark {
     /// A client's reads and writes, with its near cache and without.
     #[cfg(feature = "remote")]
     Remote(remote::Args),
-    /// Start-up time from a snapshot, against a plain Diesel load.
+    /// Start-up time from a snapshot, against plain Diesel and a cold start.
     Restart(data::Recipe),
+    /// Services that start at once: cold, from a shared snapshot, and through a server.
+    #[cfg(feature = "remote")]
+    Fleet(fleet::Args),
     /// Hit ratios of the default table policy, LRU, quick_cache and moka.
     #[cfg(feature = "peers")]
     Traces(traces::Args),
@@ -61,13 +67,27 @@ pub struct Options {
     /// How many times each side is measured. The median counts.
     #[arg(long, global = true, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     pub rounds: u32,
+    /// How many times the whole benchmark runs, each in a fresh process. Several give ranges.
+    #[arg(long, global = true, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    pub runs: u32,
+    /// Be one of those runs.
+    #[arg(long, global = true, hide = true)]
+    one_run: bool,
     /// End the output with the figures as one line of JSON.
     #[arg(long, global = true)]
     pub json: bool,
 }
 
 impl Benchmark {
-    pub(crate) fn run(self, options: &Options) -> Result<report::Report> {
+    pub(crate) fn run(self, options: &Options) -> Result<()> {
+        match options.runs {
+            _ if options.one_run => child::answer(&self.measure(options)?),
+            1 => self.measure(options)?.print(options.json),
+            count => runs::repeat(count)?.print(options.json),
+        }
+    }
+
+    fn measure(self, options: &Options) -> Result<report::Report> {
         match self {
             Benchmark::Load(recipe) => load::run(recipe, options),
             Benchmark::Growth(recipe) => growth::run(recipe, options),
@@ -79,6 +99,8 @@ impl Benchmark {
             Benchmark::Remote(args) => remote::run(&args, options),
             Benchmark::Queries(args) => queries::run(&args, options),
             Benchmark::Restart(recipe) => restart::run(recipe, options),
+            #[cfg(feature = "remote")]
+            Benchmark::Fleet(args) => fleet::run(&args, options),
             Benchmark::Busy(args) => busy::run(&args, options),
             Benchmark::Objects(args) => objects::run(&args, options),
             #[cfg(feature = "peers")]

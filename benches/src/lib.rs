@@ -51,6 +51,10 @@ pub enum Command {
     #[cfg(feature = "remote")]
     #[command(hide = true)]
     RemoteServer(benchmarks::remote::ServerArgs),
+    /// A service or the server of `bench fleet`.
+    #[cfg(feature = "remote")]
+    #[command(hide = true)]
+    FleetMember(benchmarks::fleet::member::Args),
     /// One side of `bench growth`.
     #[command(hide = true)]
     GrowthSide(benchmarks::growth::SideArgs),
@@ -63,7 +67,7 @@ pub enum Command {
     ScenarioClient,
     /// One side of `bench load` or `bench restart`.
     #[command(hide = true)]
-    LoadSide(benchmarks::load::SideArgs),
+    LoadSide(benchmarks::load::side::Args),
     /// The writer of `bench queries`.
     #[command(hide = true)]
     QueriesWriter(benchmarks::queries::bank::WriterArgs),
@@ -87,13 +91,15 @@ impl Command {
     /// Carries the command out.
     pub fn run(self) -> Result<()> {
         match self {
-            Command::Bench { benchmark, options } => benchmark.run(&options)?.print(options.json),
+            Command::Bench { benchmark, options } => benchmark.run(&options),
             Command::GenData(args) => gen_data::run(&args),
             Command::Demo(args) => demo::run(&args),
             Command::Experiment(args) => experiment::run(&args),
             Command::ExperimentJob(args) => args.run(),
             #[cfg(feature = "remote")]
             Command::RemoteServer(args) => args.run(),
+            #[cfg(feature = "remote")]
+            Command::FleetMember(args) => args.run(),
             Command::GrowthSide(args) => args.run(),
             #[cfg(feature = "remote")]
             Command::Scenario(args) => scenario::run(&args),

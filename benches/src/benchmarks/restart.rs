@@ -6,11 +6,10 @@ use anyhow::{Context, Result, ensure};
 use daytank::{Daytank, Loading};
 
 use crate::Options;
-use crate::benchmarks::load::compare;
+use crate::benchmarks::load::{FIND, PLAIN, STREAM, compare};
 use crate::connection::AnyConnection;
 use crate::data::{self, Model, POSITIONS, Position, Recipe};
 use crate::report::{Report, Target};
-use crate::rounds::median;
 
 /// One row in this many changes while the cache is down.
 pub(crate) const CHANGE_EVERY: u32 = 1000;
@@ -21,24 +20,35 @@ pub(crate) fn run(recipe: Recipe, options: &Options) -> Result<Report> {
     let file = folder.path().join("snapshots.db");
     let changed = shut_down_and_change::<Position>(database.url(), &file)?;
 
-    let side = ["daytank", "--snapshots", file.to_str().context("the path is not UTF-8")?];
-    let [plain, warm] = compare(database.url(), recipe, &side, options)?;
+    let restart = ["daytank", "--snapshots", file.to_str().context("the path is not UTF-8")?];
+    let [find, plain, stream, cold, warm] = compare(
+        database.url(),
+        recipe,
+        [FIND, PLAIN, STREAM, ("cold start", &["daytank", "--watch"]), ("restart", &restart)],
+        options,
+    )?;
     ensure!(
-        warm.iter().all(|sample| sample.rows_loaded == u64::from(changed)),
+        warm.rows_loaded.iter().all(|rows| *rows == u64::from(changed)),
         "a restart read other rows from the table than the {changed} that changed"
     );
-    let plain_time = median(&plain, |sample| sample.loaded.as_secs_f64());
-    let ready = median(&warm, |sample| sample.first_get.as_secs_f64());
-    let loaded = median(&warm, |sample| sample.loaded.as_secs_f64());
 
     let mut report =
         Report::new(format!("Restarting with {} rows on {}", recipe.rows, options.backend));
-    report.measurement("plain load", plain_time * 1e3, "ms");
-    report.measurement("Daytank, first answer", ready * 1e3, "ms");
-    report.measurement("Daytank, every row decoded", loaded * 1e3, "ms");
+    report.measurement("plain find", find.first_get, "ms");
+    report.measurement("plain load", plain.loaded, "ms");
+    report.measurement("streaming load", stream.loaded, "ms");
+    report.measurement("cold start, first answer", cold.first_get, "ms");
+    report.measurement("cold start, fully loaded", cold.loaded, "ms");
+    report.measurement("restart, first answer", warm.first_get, "ms");
+    report.measurement("restart, every row decoded", warm.loaded, "ms");
     report.measurement("snapshot file", std::fs::metadata(&file)?.len() as f64 / 1e6, "MB");
-    report.figure("ready_speedup", plain_time / ready, Target::AtLeast { bar: 50.0, goal: 200.0 });
-    report.figure("warm_speedup", plain_time / loaded, Target::AtLeast { bar: 2.5, goal: 5.0 });
+    let at_least = |bar, goal| Target::AtLeast { bar, goal };
+    report.figure("ready_speedup", plain.loaded / warm.first_get, at_least(50.0, 200.0));
+    report.figure("warm_speedup", plain.loaded / warm.loaded, at_least(2.5, 5.0));
+    report.plain_figure("ready_vs_find", find.first_get / warm.first_get);
+    report.plain_figure("ready_vs_cold", cold.first_get / warm.first_get);
+    report.plain_figure("warm_vs_stream", stream.loaded / warm.loaded);
+    report.plain_figure("warm_vs_cold", cold.loaded / warm.loaded);
     Ok(report)
 }
 

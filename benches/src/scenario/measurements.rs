@@ -53,6 +53,10 @@ impl Times {
         self.0.len()
     }
 
+    pub(super) fn mean_micros(&self) -> f64 {
+        self.0.mean() / 1e3
+    }
+
     pub(super) fn micros_at(&self, quantile: f64) -> f64 {
         self.0.value_at_quantile(quantile) as f64 / 1e3
     }
@@ -90,4 +94,5 @@ fn measurements_survive_the_trip_and_add_up() {
     }
     assert_eq!((sum.read.count(), sum.write.count(), sum.raises[&7]), (100, 0, 4));
     assert_eq!([0.5, 0.99].map(|share| (sum.read.micros_at(share) / 1e3).round()), [50.0, 99.0]);
+    assert_eq!((sum.read.mean_micros() / 1e2).round(), 505.0);
 }

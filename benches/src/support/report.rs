@@ -4,17 +4,29 @@ use std::fmt;
 use std::io::Write;
 
 use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
 
-/// Figures to judge against their targets, and the measurements behind them.
-#[derive(Debug)]
+use crate::rounds::quantile;
+
+/// Figures to judge against their targets, and the measurements behind them, from one run or several.
+#[derive(Debug, Deserialize, Serialize)]
 pub struct Report {
     title: String,
-    measurements: Vec<(String, f64, &'static str)>,
-    figures: Vec<(&'static str, f64, Target)>,
+    /// Each has its unit.
+    measurements: Vec<Line<String>>,
+    figures: Vec<Line<Option<Target>>>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+struct Line<T> {
+    name: String,
+    /// One for each run.
+    values: Vec<f64>,
+    about: T,
 }
 
 /// The value that a figure must reach, and the one that it should.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 pub enum Target {
     /// Higher is better.
     AtLeast {
@@ -40,12 +52,23 @@ impl Report {
 
     /// Adds a raw measurement. It is printed above the figures, and left out of the JSON.
     pub fn measurement(&mut self, name: impl Into<String>, value: f64, unit: &'static str) {
-        self.measurements.push((name.into(), value, unit));
+        self.measurements.push(Line { name: name.into(), values: vec![value], about: unit.into() });
     }
 
     /// Adds a figure. `name` is its key in the JSON.
     pub fn figure(&mut self, name: &'static str, value: f64, target: Target) {
-        self.figures.push((name, value, target));
+        self.figures.push(Line { name: name.into(), values: vec![value], about: Some(target) });
+    }
+
+    /// Adds a figure that has no bar.
+    pub fn plain_figure(&mut self, name: impl Into<String>, value: f64) {
+        self.figures.push(Line { name: name.into(), values: vec![value], about: None });
+    }
+
+    /// Takes in another run of the same benchmark, which makes each value a range.
+    pub fn add_run(&mut self, other: Self) -> Result<()> {
+        add_values(&mut self.measurements, other.measurements)?;
+        add_values(&mut self.figures, other.figures)
     }
 
     /// Prints the table, and then the JSON if asked. A missed bar is shown, and is not an error.
@@ -58,50 +81,82 @@ impl Report {
         Ok(())
     }
 
+    /// Each figure's median, and after several runs its least and its most.
     fn json(&self) -> Result<serde_json::Value> {
-        let entries = self.figures.iter().map(|&(name, value, _)| {
-            ensure!(value.is_finite(), "the figure {name} came out as {value}");
-            Ok((name, value))
-        });
-        entries.collect()
+        let mut entries = Vec::new();
+        for Line { name, values, .. } in &self.figures {
+            let is_finite = values.iter().all(|value| value.is_finite());
+            ensure!(is_finite, "the figure {name} came out as {values:?}");
+            let at = |share| quantile(values.clone(), share);
+            entries.push((name.clone(), at(0.5)));
+            if values.len() > 1 {
+                entries
+                    .extend([(format!("{name}_min"), at(0.0)), (format!("{name}_max"), at(1.0))]);
+            }
+        }
+        Ok(entries.into_iter().collect())
     }
+}
+
+fn add_values<T>(lines: &mut [Line<T>], more: Vec<Line<T>>) -> Result<()> {
+    let is_alike = lines.iter().map(|line| &line.name).eq(more.iter().map(|line| &line.name));
+    ensure!(is_alike, "two runs measured different things");
+    lines.iter_mut().zip(more).for_each(|(line, more)| line.values.extend(more.values));
+    Ok(())
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names = self.measurements.iter().map(|(name, ..)| name.as_str());
-        let names = names.chain(self.figures.iter().map(|(name, ..)| *name));
-        let width = names.map(|name| name.chars().count()).max().unwrap_or(0);
+        let cells = self.measurements.iter().map(|line| (&line.name, &line.values));
+        let cells = cells.chain(self.figures.iter().map(|line| (&line.name, &line.values)));
+        let (names, numbers) = cells.fold((6, 10), |(names, numbers), (name, values)| {
+            (name.chars().count().max(names), range(values).len().max(numbers))
+        });
 
         writeln!(f, "{}\n", self.title)?;
-        for (name, value, unit) in &self.measurements {
-            writeln!(f, "{name:width$}  {:>10} {unit}", rounded(*value))?;
+        for Line { name, values, about: unit } in &self.measurements {
+            writeln!(f, "{name:names$}  {:>numbers$} {unit}", range(values))?;
         }
-        writeln!(f, "\n{:width$}  {:>10}  {:>8}  {:>6}", "figure", "value", "bar", "goal")?;
-        for &(name, value, target) in &self.figures {
-            let (bar, goal) = match target {
-                Target::AtLeast { bar, goal } => (format!("≥ {bar}"), rounded(goal)),
-                Target::AtMost { bar, goal } => (format!("≤ {bar}"), rounded(goal)),
-            };
-            let verdict = target.verdict(value);
-            writeln!(f, "{name:width$}  {:>10}  {bar:>8}  {goal:>6}  {verdict}", rounded(value))?;
+        writeln!(f, "\n{:names$}  {:>numbers$}  {:>8}  {:>6}", "figure", "value", "bar", "goal")?;
+        for Line { name, values, about: target } in &self.figures {
+            write!(f, "{name:names$}  {:>numbers$}", range(values))?;
+            if let Some(target) = target {
+                let (bar, goal) = match *target {
+                    Target::AtLeast { bar, goal } => (format!("≥ {bar}"), rounded(goal)),
+                    Target::AtMost { bar, goal } => (format!("≤ {bar}"), rounded(goal)),
+                };
+                write!(f, "  {bar:>8}  {goal:>6}  {}", target.verdict(values))?;
+            }
+            writeln!(f)?;
         }
         Ok(())
     }
 }
 
 impl Target {
-    fn verdict(self, value: f64) -> &'static str {
-        let (meets_bar, meets_goal) = match self {
-            Target::AtLeast { bar, goal } => (value >= bar, value >= goal),
-            Target::AtMost { bar, goal } => (value <= bar, value <= goal),
+    /// It goes by the worst run.
+    fn verdict(self, values: &[f64]) -> String {
+        let (bar, goal, sign) = match self {
+            Target::AtLeast { bar, goal } => (bar, goal, 1.0),
+            Target::AtMost { bar, goal } => (bar, goal, -1.0),
         };
-        match (meets_bar, meets_goal) {
-            (false, _) => "BAR MISSED",
-            (true, false) => "bar met",
-            (true, true) => "goal met",
+        let runs = values.len();
+        let misses =
+            |mark: f64| runs - values.iter().filter(|it| *it * sign >= mark * sign).count();
+        match (misses(bar), misses(goal)) {
+            (0, 0) => "goal met".to_owned(),
+            (0, _) => "bar met".to_owned(),
+            (missed, _) if missed == runs => "BAR MISSED".to_owned(),
+            (missed, _) => format!("BAR MISSED in {missed} of {runs} runs"),
         }
     }
+}
+
+/// From the least to the most, or one number where those read the same.
+fn range(values: &[f64]) -> String {
+    let ends = [values.iter().copied().reduce(f64::min), values.iter().copied().reduce(f64::max)];
+    let [least, most] = ends.map(|end| rounded(end.unwrap_or(f64::NAN)));
+    if least == most { least } else { format!("{least} to {most}") }
 }
 
 /// About three significant digits, which is all that a timing holds.
@@ -111,26 +166,4 @@ pub(crate) fn rounded(value: f64) -> String {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_verdict_follows_the_direction_of_its_target() {
-        let up = Target::AtLeast { bar: 1.7, goal: 2.5 };
-        let down = Target::AtMost { bar: 0.8, goal: 0.5 };
-        let expected = ["BAR MISSED", "BAR MISSED", "bar met", "goal met"];
-        assert_eq!([f64::NAN, 1.6, 1.7, 2.5].map(|value| up.verdict(value)), expected);
-        assert_eq!([f64::NAN, 0.9, 0.8, 0.4].map(|value| down.verdict(value)), expected);
-    }
-
-    #[test]
-    fn the_json_is_flat_and_holds_only_finite_figures() {
-        let target = Target::AtLeast { bar: 1.0, goal: 2.0 };
-        let mut report = Report::new("title");
-        report.measurement("time", 3.0, "s");
-        report.figure("speedup", 1.5, target);
-        assert_eq!(report.json().unwrap().to_string(), r#"{"speedup":1.5}"#);
-        report.figure("gain", f64::INFINITY, target);
-        assert!(report.json().unwrap_err().to_string().contains("gain"));
-    }
-}
+mod tests;

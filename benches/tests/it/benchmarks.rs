@@ -34,7 +34,44 @@ fn traces_in_which_everything_fits_leave_no_gap() {
 #[test]
 #[cfg(target_os = "linux")]
 fn load() {
-    check("load", ["first_get_speedup", "peak_memory_ratio", "preload_speedup"]);
+    check(
+        "load",
+        [
+            "first_get_speedup",
+            "first_get_vs_find",
+            "hit_vs_find",
+            "memory_vs_stream",
+            "peak_memory_ratio",
+            "preload_speedup",
+            "preload_vs_stream",
+        ],
+    );
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn several_runs_give_a_range() {
+    let found = figures("load --rows 100 --runs 3");
+    let [least, median, most] =
+        ["_min", "", "_max"].map(|end| found[&format!("preload_speedup{end}")]);
+    assert!(least <= median && median <= most && least < most, "{found:?}");
+}
+
+#[test]
+#[cfg(feature = "remote")]
+fn fleet() {
+    for backend in backends() {
+        let found =
+            figures(&format!("fleet --rows 2000 --services 2 --window 20ms --backend {backend}"));
+        // The rest are the catalog's, the log's, and the ends of ranges.
+        let tables =
+            ["cold", "snapshot", "server"].map(|way| found[&format!("{way}_2_rows")] / 2000.0);
+        assert_eq!(tables.map(f64::floor), [2.0, 0.0, 1.0], "on {backend}: {found:?}");
+        assert!(
+            found["server_2_statements"] < found["cold_2_statements"],
+            "on {backend}: {found:?}"
+        );
+    }
 }
 
 #[test]
@@ -46,7 +83,17 @@ fn growth() {
 #[test]
 #[cfg(target_os = "linux")]
 fn restart() {
-    check("restart", ["ready_speedup", "warm_speedup"]);
+    check(
+        "restart",
+        [
+            "ready_speedup",
+            "ready_vs_cold",
+            "ready_vs_find",
+            "warm_speedup",
+            "warm_vs_cold",
+            "warm_vs_stream",
+        ],
+    );
 }
 
 #[test]

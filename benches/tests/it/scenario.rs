@@ -79,7 +79,7 @@ fn the_shipped_scenarios_run_with_and_without_the_near_cache() {
     assert_eq!(fixture.figures("Read/write ratio", "read_percent = 90", "updates"), [6.0, 6.0]);
     let hits = fixture.figures("Readers only, times", "readers", "hits");
     assert!(hits[0] > 0.0 && hits[1] == 0.0, "{hits:?}");
-    for quantity in ["to error p50", "to success p50"] {
+    for quantity in ["to error p50", "to error mean", "to success p50", "to success mean"] {
         assert_eq!(fixture.figures("Forced conflicts, retries", "slow writer", quantity).len(), 2);
     }
     assert!(fixture.output("results.csv").contains("read p99"));

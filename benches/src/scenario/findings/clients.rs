@@ -8,15 +8,23 @@ use crate::scenario::measurements::{Measurements, Times};
 use crate::scenario::plan::{Cache, Group, Keys, OnConflict, Scenario};
 use crate::scenario::trial::Outcome;
 
-/// The median and the 99th percentile of one kind of time.
-type Percentiles = [Quantity; 2];
+/// The median, the mean and the 99th percentile of one kind of time.
+type Summary = [Quantity; 3];
 
-const READ: Percentiles = [Quantity::new("read p50", "µs"), Quantity::new("read p99", "µs")];
-const WRITE: Percentiles = [Quantity::new("write p50", "µs"), Quantity::new("write p99", "µs")];
-const TO_CONFLICT: Percentiles =
-    [Quantity::new("to error p50", "µs"), Quantity::new("to error p99", "µs")];
-const TO_SUCCESS: Percentiles =
-    [Quantity::new("to success p50", "µs"), Quantity::new("to success p99", "µs")];
+macro_rules! summary {
+    ($name:literal) => {
+        [
+            Quantity::new(concat!($name, " p50"), "µs"),
+            Quantity::new(concat!($name, " mean"), "µs"),
+            Quantity::new(concat!($name, " p99"), "µs"),
+        ]
+    };
+}
+
+const READ: Summary = summary!("read");
+const WRITE: Summary = summary!("write");
+const TO_CONFLICT: Summary = summary!("to error");
+const TO_SUCCESS: Summary = summary!("to success");
 const GETS: Quantity = Quantity::new("gets", "");
 const HITS: Quantity = Quantity::new("hits", "%");
 const WRITES: Quantity = Quantity::new("writes", "");
@@ -62,10 +70,10 @@ pub(super) fn sections(scenario: &Scenario, outcomes: &[Outcome<'_>]) -> Vec<Sec
 fn time_figures(measured: &Measurements) -> Vec<(Quantity, f64)> {
     let gets = measured.read.count() as f64;
     let mut figures = vec![(GETS, gets), (HITS, 100.0 * measured.hits as f64 / gets)];
-    figures.extend(percentiles(READ, &measured.read));
+    figures.extend(summarise(READ, &measured.read));
     figures.push((WRITES, measured.write.count() as f64));
     figures.push((CONFLICTS, measured.to_conflict.count() as f64));
-    figures.extend(percentiles(WRITE, &measured.write));
+    figures.extend(summarise(WRITE, &measured.write));
     figures
 }
 
@@ -74,14 +82,14 @@ fn conflict_figures(
 ) -> Vec<(Quantity, f64)> {
     let mut figures =
         vec![(CONFLICTS, to_conflict.count() as f64), (RETRIED, to_success.count() as f64)];
-    figures.extend(percentiles(TO_CONFLICT, to_conflict));
-    figures.extend(percentiles(TO_SUCCESS, to_success));
+    figures.extend(summarise(TO_CONFLICT, to_conflict));
+    figures.extend(summarise(TO_SUCCESS, to_success));
     figures
 }
 
 /// Nothing where nothing was timed, since a zero would read as a time.
-fn percentiles(names: Percentiles, times: &Times) -> impl Iterator<Item = (Quantity, f64)> {
-    let values = [0.5, 0.99].map(|quantile| times.micros_at(quantile));
+fn summarise(names: Summary, times: &Times) -> impl Iterator<Item = (Quantity, f64)> {
+    let values = [times.micros_at(0.5), times.mean_micros(), times.micros_at(0.99)];
     names.into_iter().zip(values).filter(|_| times.count() > 0)
 }
 

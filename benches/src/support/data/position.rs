@@ -8,10 +8,11 @@ use std::sync::Arc;
 use anyhow::Result;
 use chrono::NaiveDate;
 use daytank::Cached;
+use diesel::connection::DefaultLoadingMode;
 use diesel::prelude::*;
 
 use super::Model;
-use crate::connection::AnyConnection;
+use crate::connection::{AnyConnection, with_diesel};
 
 diesel::table! {
     positions {
@@ -46,7 +47,9 @@ diesel::table! {
 }
 
 /// A row of [`POSITIONS`](super::POSITIONS).
-#[derive(Clone, Debug, Eq, Hash, PartialEq, Queryable, Cached)]
+#[derive(
+    Clone, Debug, Eq, Hash, PartialEq, Queryable, Cached, serde::Deserialize, serde::Serialize,
+)]
 #[diesel(table_name = positions)]
 pub struct Position {
     pub id: i64,
@@ -93,21 +96,51 @@ impl PlainLoad {
         let rows = Position::load(&mut AnyConnection::open(url)?)?;
         Ok(Self::of(rows))
     }
+
+    /// The same with `load_iter`, so that each row goes into the maps as it arrives.
+    pub fn stream(url: &str) -> Result<Self> {
+        let mut connection = AnyConnection::open(url)?;
+        // By default libpq would gather the whole result first.
+        #[cfg(feature = "postgres")]
+        if let AnyConnection::Postgres(it) = &mut connection {
+            return Self::of_each(
+                positions::table.load_iter::<_, diesel::pg::PgRowByRowLoadingMode>(it)?,
+            );
+        }
+        with_diesel!(&mut connection, |it| {
+            Self::of_each(positions::table.load_iter::<_, DefaultLoadingMode>(it)?)
+        })
+    }
+
+    fn of_each(rows: impl Iterator<Item = QueryResult<Position>>) -> Result<Self> {
+        let mut table = Self::with_capacity(rows.size_hint().0);
+        for row in rows {
+            table.add(row?);
+        }
+        Ok(table)
+    }
 }
 
 impl<R: Model> PlainLoad<R> {
     /// Builds the maps.
     pub fn of(rows: Vec<R>) -> Self {
-        let mut by_id = HashMap::with_capacity(rows.len());
-        let mut by_account = HashMap::<String, Vec<_>>::new();
-        for row in rows.into_iter().map(Arc::new) {
-            match by_account.get_mut(row.account()) {
-                Some(rows) => rows.push(Arc::clone(&row)),
-                None => drop(by_account.insert(row.account().to_owned(), vec![Arc::clone(&row)])),
-            }
-            by_id.insert(row.key(), row);
+        let mut table = Self::with_capacity(rows.len());
+        rows.into_iter().for_each(|row| table.add(row));
+        table
+    }
+
+    fn with_capacity(rows: usize) -> Self {
+        Self { by_id: HashMap::with_capacity(rows), by_account: HashMap::new() }
+    }
+
+    #[inline]
+    fn add(&mut self, row: R) {
+        let row = Arc::new(row);
+        match self.by_account.get_mut(row.account()) {
+            Some(rows) => rows.push(Arc::clone(&row)),
+            None => drop(self.by_account.insert(row.account().to_owned(), vec![Arc::clone(&row)])),
         }
-        Self { by_id, by_account }
+        self.by_id.insert(row.key(), row);
     }
 }
 

@@ -3,11 +3,15 @@
 
 mod bank;
 mod check;
+mod coverage;
 mod faults;
 mod history;
+mod log;
+mod mechanism;
 mod plan;
 mod process;
 mod replica;
+mod site;
 mod stage;
 mod summary;
 pub(crate) mod worker;
@@ -19,10 +23,12 @@ use anyhow::{Context, Result, bail, ensure};
 use daytank_testkit::Backend;
 use tempfile::TempDir;
 
+use self::log::Logs;
 use self::stage::Stage;
 use self::summary::Summary;
 
-/// How long a step may take once the faults are over. Only a run that fails waits this long.
+/// How long a step may take once the faults are over, and how long they may overrun. Only
+/// a run that fails waits this long.
 const PATIENCE: Duration = Duration::from_secs(180);
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -30,16 +36,20 @@ static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 /// The options of `torture`.
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// How long the faults go on.
+    /// The least time that the faults go on. A run lasts until it has exercised everything.
     #[arg(long, default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=86_400))]
     seconds: u64,
+    /// Go on until there are at least this many reads and commits to check.
+    #[arg(long, default_value_t = 0)]
+    operations: u64,
     /// Chooses the settings, the operations and the faults. Their timing differs from run to run.
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// The database to run on, as a throwaway instance.
     #[arg(long, default_value_t = Backend::Sqlite)]
     backend: Backend,
-    /// The mean pause between two operations of a thread, in milliseconds.
+    /// The mean pause between two operations of a thread, in milliseconds. With 0, the build is
+    /// optimised and more threads only read.
     #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u64).range(..=100))]
     pause_ms: u64,
     /// End the output with the figures as one line of JSON.
@@ -61,13 +71,16 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 }
 
 fn judge(args: &Args, folder: &TempDir) -> Result<()> {
-    let trail = Stage::new(args, folder.path())?.perform()?;
-    let logs = history::load(folder.path())?;
-    let violations = check::check(&logs, &trail);
-    let summary = Summary::new(args, &logs, &violations);
-    summary.print()?;
-    ensure!(violations.is_empty(), "promises were broken {} times", violations.len());
-    summary.check_coverage()
+    let mut logs = Logs::new(folder.path());
+    let stage = Stage::new(args, folder.path(), &mut logs)?;
+    let (coverage, start) = (stage.coverage(), Instant::now());
+    let trail = stage.perform(&mut logs)?;
+    let (running, logs) = (start.elapsed(), logs.catch_up()?);
+    let verdict = &check::check(logs, &trail)?;
+    Summary { args, logs, verdict, running, checking: start.elapsed() - running }.print()?;
+    let broken = verdict.violations.len();
+    ensure!(broken == 0, "promises were broken {broken} times");
+    coverage.check(logs)
 }
 
 /// Sleeps, and fails as soon as the user interrupts the run.

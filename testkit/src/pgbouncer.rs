@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use tempfile::TempDir;
 
 use crate::server::{detach, free_port, programs};
-use crate::{TestConnection, TestDatabase, eventually};
+use crate::{Proxy, TestConnection, TestDatabase, eventually};
 
 /// Runs the pooler until this process closes the shell's input, however it ends.
 const KEEPER: &str =
@@ -16,6 +16,7 @@ const KEEPER: &str =
 #[derive(Debug)]
 pub struct PgBouncer {
     keeper: Child,
+    port: u16,
     url: String,
 }
 
@@ -29,7 +30,8 @@ impl PgBouncer {
         let settings = format!(
             "[databases]\n{name} = host=127.0.0.1 port={server_port} user=postgres\n\
              [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
-             auth_type = any\npool_mode = transaction\ndefault_pool_size = 2\nserver_round_robin = 1\n"
+             auth_type = any\npool_mode = transaction\ndefault_pool_size = 2\nserver_round_robin = 1\n\
+             server_login_retry = 1\n"
         );
         fs::write(folder.join("settings"), settings).expect("a writable folder");
         let mut keeper = Command::new("sh");
@@ -38,12 +40,19 @@ impl PgBouncer {
         let keeper = keeper.spawn().expect("a shell to run PgBouncer");
         let url = format!("postgres://postgres@127.0.0.1:{port}/{name}");
         eventually(|| TestConnection::try_open(&url).is_ok());
-        Some(Self { keeper, url })
+        Some(Self { keeper, port, url })
     }
 
     /// The database's URL through the pooler.
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    /// Starts a proxy before the pooler, and returns it with the database's URL through both.
+    pub fn proxy(&self) -> (Proxy, String) {
+        let proxy = Proxy::start(self.port);
+        let url = self.url.replace(&format!(":{}/", self.port), &format!(":{}/", proxy.port()));
+        (proxy, url)
     }
 }
 

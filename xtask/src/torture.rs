@@ -6,12 +6,23 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use self::bugs::Bug;
+use crate::workspace::Workspace;
 use crate::{benches, cargo};
 
-/// Runs a debug build, whose assertions and overflow checks find more than its speed would.
+/// Assertions and overflow checks are always on. Only a run with no pauses gains by optimising.
 pub(crate) fn run(args: benches::Args) -> Result<()> {
     let mut arguments = args.arguments;
     let mut build = cargo::command("run --package daytank-benches --features remote");
+    if has_no_pause(&arguments) {
+        // The other crates are then those of `cargo xtask bench`, and need not be built again.
+        build.args(["--release", "--features", "peers"]);
+        for package in Workspace::read()?.packages {
+            for check in ["debug-assertions", "overflow-checks"] {
+                build
+                    .arg(format!("--config=profile.release.package.{}.{check}=true", package.name));
+            }
+        }
+    }
     if let Some(bug) = take_bug(&mut arguments)? {
         // The copy has its own target folder, so that no ordinary build can pick up its code.
         let folder = cargo::root().join("target/seeded-bug");
@@ -20,6 +31,11 @@ pub(crate) fn run(args: benches::Args) -> Result<()> {
         build.arg("--target-dir").arg(folder.join("target"));
     }
     benches::launch(build, "torture", &arguments)
+}
+
+fn has_no_pause(arguments: &[String]) -> bool {
+    let words = Vec::from_iter(arguments.iter().flat_map(|argument| argument.split('=')));
+    words.windows(2).any(|pair| pair[0] == "--pause-ms" && pair[1].parse() == Ok(0))
 }
 
 /// Takes `--bug NAME` out of the arguments, since the program itself knows of no bugs.
@@ -52,4 +68,11 @@ fn the_bug_is_taken_out_of_the_arguments() {
     assert_eq!(take("--bug=id-cursor"), Some((Some(Bug::IdCursor), String::new())));
     assert_eq!(take("--json"), Some((None, "--json".into())));
     assert_eq!((take("--bug"), take("--bug other")), (None, None));
+}
+
+#[test]
+fn only_a_pause_of_zero_is_no_pause() {
+    let lines = ["--pause-ms 0", "--json --pause-ms=0", "--pause-ms 10 --seed 0", "--pause-ms"];
+    let found = lines.map(|line| has_no_pause(&Vec::from_iter(line.split(' ').map(String::from))));
+    assert_eq!(found, [true, true, false, false]);
 }

@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -31,6 +32,11 @@ pub(super) const MARK_ON_THE_WIRE: [u8; 8] = [0x22; 8];
 
 /// The columns other than the mark, which the database fills in.
 pub(super) const COLUMNS: &str = "id, branch, stamp, previous, version";
+const REST: &str = "branch BIGINT NOT NULL, stamp BIGINT NOT NULL, previous BIGINT NOT NULL, \
+                    version BIGINT NOT NULL";
+
+/// How often a thread that decodes rows may be held up, in milliseconds.
+pub(super) static SLOW_ROW_PERIOD: AtomicU64 = AtomicU64::new(20);
 
 diesel::table! {
     accounts (id) {
@@ -73,19 +79,42 @@ pub(super) fn create(connection: &mut AnyConnection) -> Result<()> {
     let counter = match backend {
         Backend::Sqlite => "INTEGER PRIMARY KEY",
         Backend::Postgres => "BIGSERIAL PRIMARY KEY",
-        Backend::Mariadb => "BIGINT AUTO_INCREMENT PRIMARY KEY",
+        _ => "BIGINT AUTO_INCREMENT PRIMARY KEY",
     };
-    let rest = "branch BIGINT NOT NULL, stamp BIGINT NOT NULL, previous BIGINT NOT NULL, \
-                version BIGINT NOT NULL";
     if backend == Backend::Sqlite {
         connection.execute("PRAGMA journal_mode = WAL")?;
     }
+    create_accounts(connection)?;
     connection.execute(&format!(
-        "CREATE TABLE accounts (id BIGINT NOT NULL PRIMARY KEY, {rest},
-             mark BIGINT NOT NULL DEFAULT {MARK});
-         CREATE TABLE replicas (id BIGINT NOT NULL PRIMARY KEY, {rest});
-         CREATE TABLE trail (step {counter}, id BIGINT NOT NULL, {rest})"
+        "CREATE TABLE replicas (id BIGINT NOT NULL PRIMARY KEY, {REST});
+         CREATE TABLE trail (step {counter}, id BIGINT NOT NULL, {REST})"
     ))?;
+    create_triggers(connection)?;
+    let row = |id| format!("({id}, {}, {OPENING}, {GONE}, 0)", id % BRANCHES);
+    let rows: Vec<_> = (0..KEYS).filter(|id| id % 7 != 0).map(row).collect();
+    connection.execute(&format!("INSERT INTO accounts ({COLUMNS}) VALUES {}", rows.join(", ")))
+}
+
+/// Drops the accounts and makes them again, with the trail's triggers but not Daytank's. It leaves
+/// its transaction open, and needs SQLite or PostgreSQL.
+pub(super) fn begin_rebuilding(connection: &mut AnyConnection) -> Result<()> {
+    let is_sqlite = connection.backend() == Backend::Sqlite;
+    connection.execute(if is_sqlite { "BEGIN IMMEDIATE" } else { "BEGIN; LOCK TABLE accounts" })?;
+    connection.execute("CREATE TABLE copied AS SELECT * FROM accounts; DROP TABLE accounts")?;
+    create_accounts(connection)?;
+    connection.execute("INSERT INTO accounts SELECT * FROM copied; DROP TABLE copied")?;
+    create_triggers(connection)
+}
+
+fn create_accounts(connection: &mut AnyConnection) -> Result<()> {
+    connection.execute(&format!(
+        "CREATE TABLE accounts (id BIGINT NOT NULL PRIMARY KEY, {REST},
+             mark BIGINT NOT NULL DEFAULT {MARK})"
+    ))
+}
+
+fn create_triggers(connection: &mut AnyConnection) -> Result<()> {
+    let backend = connection.backend();
     let stored = "NEW.id, NEW.branch, NEW.stamp, NEW.previous, NEW.version";
     let removed = format!("OLD.id, OLD.branch, {GONE}, OLD.stamp, OLD.version");
     let insert = format!("INSERT INTO replicas ({COLUMNS}) VALUES ({stored})");
@@ -100,15 +129,13 @@ pub(super) fn create(connection: &mut AnyConnection) -> Result<()> {
             format!("CREATE TRIGGER trail_{event} AFTER {event} ON accounts FOR EACH ROW");
         connection.execute(&match backend {
             Backend::Postgres => format!(
-                "CREATE FUNCTION trail_{event}() RETURNS trigger LANGUAGE plpgsql
+                "CREATE OR REPLACE FUNCTION trail_{event}() RETURNS trigger LANGUAGE plpgsql
                  AS 'BEGIN {copy} RETURN NULL; END'; {trigger} EXECUTE FUNCTION trail_{event}()"
             ),
             _ => format!("{trigger} BEGIN {copy} END"),
         })?;
     }
-    let row = |id| format!("({id}, {}, {OPENING}, {GONE}, 0)", id % BRANCHES);
-    let rows: Vec<_> = (0..KEYS).filter(|id| id % 7 != 0).map(row).collect();
-    connection.execute(&format!("INSERT INTO accounts ({COLUMNS}) VALUES {}", rows.join(", ")))
+    Ok(())
 }
 
 /// Every state that was committed.
@@ -158,7 +185,8 @@ where
         (id, branch, stamp, previous, version, mark): Values,
     ) -> diesel::deserialize::Result<Self> {
         thread_local!(static LAST_CHANCE: Cell<Option<Instant>> = const { Cell::new(None) });
-        if LAST_CHANCE.get().is_none_or(|last| last.elapsed() > Duration::from_millis(20)) {
+        let period = Duration::from_millis(SLOW_ROW_PERIOD.load(Ordering::Relaxed));
+        if LAST_CHANCE.get().is_none_or(|last| last.elapsed() > period) {
             if fastrand::u8(..4) == 0 {
                 std::thread::sleep(Duration::from_millis(fastrand::u64(..120)));
             }

@@ -1,174 +1,174 @@
-//! The faults. The database and each place have a thread that strikes them, so faults overlap.
+//! When faults strike. The database and each place have a thread for them, so they overlap.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+mod database;
+mod place;
+
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use daytank::Cached;
-use daytank_testkit::Proxy;
 use fastrand::Rng;
-use rustix::process::Signal;
+use parking_lot::Mutex;
 
-use super::bank::{Account, MARK_ON_THE_WIRE};
+use super::coverage::{Coverage, Gap, remedies};
 use super::history::{Event, Recorder, now};
-use super::replica::Replica;
-use super::stage::{Place, Site};
-use super::{Args, persist, sleep};
+use super::log::{Logs, Tally};
+use super::mechanism::Fault;
+use super::site::{Place, Site};
+use super::{PATIENCE, sleep};
+
+const TICK: Duration = Duration::from_millis(100);
 
 pub(super) struct Schedule<'a> {
     recorder: &'a Recorder,
-    seed: u64,
-    length: Duration,
-    end: Instant,
-    has_failed: AtomicBool,
+    coverage: &'a Coverage,
+    outlook: Mutex<Outlook>,
 }
 
-/// Brings a fault about for this long, heals it, and gives its kind and its target.
-type Strike<'a> = Box<dyn FnMut(&mut Rng, Duration) -> Result<(String, String)> + Send + 'a>;
+#[derive(Clone, Default)]
+struct Outlook {
+    phase: Phase,
+    /// The faults that would close a gap in the coverage.
+    wanted: Vec<Fault>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Phase {
+    #[default]
+    Regular,
+    /// The run has been long enough, and only wanted faults strike.
+    Overtime,
+    Over,
+}
+
+/// The faults of one target, which come one after another.
+struct Lane<'a> {
+    /// One that is listed twice is twice as likely.
+    faults: Vec<Fault>,
+    longest_gap: Duration,
+    longest_gap_in_overtime: Duration,
+    strike: Strike<'a>,
+}
+
+/// Brings a fault about for this long, heals it, and names its target.
+type Strike<'a> = Box<dyn FnMut(Fault, &mut Rng, Duration) -> Result<String> + Send + 'a>;
+
+/// Every fault that can strike this run.
+pub(super) fn possible(site: &Site, places: &[Place<'_>]) -> Vec<Fault> {
+    let mut faults = database::faults(site);
+    faults.extend(places.iter().flat_map(place::faults));
+    faults.sort();
+    faults.dedup();
+    faults
+}
 
 impl<'a> Schedule<'a> {
-    pub(super) fn new(args: &Args, recorder: &'a Recorder) -> Self {
-        let length = Duration::from_secs(args.seconds);
-        let (end, has_failed) = (Instant::now() + length, false.into());
-        Self { recorder, seed: args.seed, length, end, has_failed }
+    pub(super) fn new(coverage: &'a Coverage, recorder: &'a Recorder) -> Self {
+        Self { recorder, coverage, outlook: Mutex::default() }
     }
 
-    /// Returns when the time is up and every fault has healed.
-    pub(super) fn run(&self, site: &Site, places: &mut [Place<'_>]) -> Result<()> {
+    /// Returns when the run has done enough or has given up on that, and every fault has healed.
+    pub(super) fn run(
+        &self,
+        mut rng: Rng,
+        site: &Site,
+        places: &mut [Place<'_>],
+        logs: &mut Logs<'_>,
+    ) -> Result<()> {
+        let mut striker = database::Striker::new(site, self.recorder);
         // A fault of the database stops everybody, so those are rarer.
-        let mut lanes: Vec<(u64, Strike<'_>)> = vec![(
-            24,
-            Box::new(|rng, span| Ok((strike_site(site, rng, span)?.into(), "database".into()))),
-        )];
-        for place in places {
-            let strike = |rng: &mut Rng, span| {
-                let target = place.process.plan.to_string();
-                Ok((strike_place(place, rng, span)?, target))
-            };
-            lanes.push((12, Box::new(strike)));
-        }
-        let mut rng = Rng::with_seed(self.seed);
+        let mut lanes = vec![Lane {
+            faults: database::faults(site),
+            longest_gap: Duration::from_secs(24),
+            longest_gap_in_overtime: Duration::from_secs(1),
+            strike: Box::new(move |fault, rng, span| striker.strike(fault, rng, span)),
+        }];
+        lanes.extend(places.iter_mut().map(|it| Lane {
+            faults: place::faults(it),
+            longest_gap: Duration::from_secs(12),
+            longest_gap_in_overtime: Duration::from_secs(5),
+            strike: Box::new(move |fault, rng, span| place::strike(it, fault, rng, span)),
+        }));
         std::thread::scope(|scope| {
-            let spawn = |(gap, strike)| {
+            let spawn = |lane| {
                 let rng = rng.fork();
-                scope.spawn(move || {
-                    let outcome = self.repeat(Duration::from_secs(gap), rng, strike);
-                    outcome.inspect_err(|_| self.has_failed.store(true, Ordering::Relaxed))
-                })
+                scope.spawn(move || self.until_over(|| self.repeat(lane, rng)))
             };
             let threads: Vec<_> = lanes.into_iter().map(spawn).collect();
+            self.until_over(|| self.watch(logs))?;
             threads.into_iter().try_for_each(|thread| thread.join().expect("a fault's thread"))
         })
     }
 
-    fn repeat(&self, longest_gap: Duration, mut rng: Rng, mut strike: Strike<'_>) -> Result<()> {
-        // The first gap ends within the run, so that even a short one strikes everything.
-        let mut gap = longest_gap.min(self.length).mul_f64(rng.f64());
-        while !self.has_failed.load(Ordering::Relaxed) {
-            sleep(gap)?;
-            // Most faults are brief, and some outlast every lease, timeout and retention.
-            let span = Duration::from_secs(5).min(self.length / 2).mul_f64(rng.f64().powi(2));
-            let start = now();
-            let (kind, target) = strike(&mut rng, span)?;
-            self.recorder.record(Event::Fault { start, end: now(), kind, target });
-            gap = longest_gap.mul_f64(rng.f64());
-            let left = self.end.saturating_duration_since(Instant::now());
-            if gap >= left {
-                return sleep(left);
+    /// However one thread ends, the others then do.
+    fn until_over(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        struct Ending<'a>(&'a Mutex<Outlook>);
+        impl Drop for Ending<'_> {
+            fn drop(&mut self) {
+                self.0.lock().phase = Phase::Over;
             }
+        }
+        let _ending = Ending(&self.outlook);
+        work()
+    }
+
+    /// Follows the logs, and tells the lanes what is still wanted.
+    fn watch(&self, logs: &mut Logs<'_>) -> Result<()> {
+        let (start, length) = (Instant::now(), Duration::from_secs(self.coverage.seconds));
+        let (mut operations, mut last_progress) = (0, start);
+        loop {
+            sleep(TICK)?;
+            let logs = logs.catch_up()?;
+            let gaps = self.coverage.gaps(logs);
+            let is_regular = start.elapsed() < length || gaps.contains(&Gap::Operations);
+            let before = std::mem::replace(&mut operations, Tally::of(logs).operations());
+            if is_regular && operations > before {
+                last_progress = Instant::now();
+            }
+            let is_done = !is_regular && gaps.is_empty();
+            let mut outlook = self.outlook.lock();
+            if is_done || outlook.phase == Phase::Over || last_progress.elapsed() > PATIENCE {
+                return Ok(());
+            }
+            outlook.phase = if is_regular { Phase::Regular } else { Phase::Overtime };
+            outlook.wanted = remedies(&gaps);
+        }
+    }
+
+    fn repeat(&self, mut lane: Lane<'_>, mut rng: Rng) -> Result<()> {
+        let length = Duration::from_secs(self.coverage.seconds);
+        while let Some(mut outlook) = self.rest(&lane, rng.f64(), length)? {
+            outlook.wanted.retain(|fault| lane.faults.contains(fault));
+            // Most faults are brief, and some outlast every lease, timeout and retention.
+            let (choice, span) = match (outlook.phase, rng.f64()) {
+                (Phase::Overtime, share) => (outlook.wanted, Duration::from_secs(2).mul_f64(share)),
+                (_, share) => {
+                    let longest = Duration::from_secs(5).min(length / 2);
+                    outlook.wanted.extend(&lane.faults);
+                    (outlook.wanted, longest.mul_f64(share * share))
+                }
+            };
+            let Some(kind) = rng.choice(choice) else { continue };
+            let start = now();
+            let target = (lane.strike)(kind, &mut rng, span)?;
+            self.recorder.record(Event::Fault { start, end: now(), kind, target });
         }
         Ok(())
     }
-}
 
-fn strike_site(site: &Site, rng: &mut Rng, span: Duration) -> Result<&'static str> {
-    match (rng.u8(..4), &site.server) {
-        (0, _) if rng.bool() => drop_triggers::<Account>(site, span),
-        (0, _) => drop_triggers::<Replica>(site, span),
-        (_, Some(server)) => {
-            server.stop();
-            sleep(span)?;
-            server.resume();
-            Ok("restart the database")
-        }
-        (1, None) => {
-            let change = "BEGIN IMMEDIATE; CREATE TABLE spare (n); DROP TABLE spare; COMMIT";
-            persist(|| site.connect()?.execute(change))?;
-            Ok("change the schema")
-        }
-        (_, None) => {
-            let mut connection = persist(|| site.connect())?;
-            persist(|| connection.execute("BEGIN EXCLUSIVE"))?;
-            sleep(span).map(|()| "hold the write lock")
-        }
-    }
-}
-
-fn drop_triggers<R: Cached>(site: &Site, span: Duration) -> Result<&'static str> {
-    persist(|| Ok(site.admin.remove_triggers::<R>()?))?;
-    sleep(span)?;
-    persist(|| Ok(site.admin.install_triggers::<R>()?))?;
-    Ok("drop the triggers")
-}
-
-fn strike_place(place: &mut Place<'_>, rng: &mut Rng, span: Duration) -> Result<String> {
-    match (rng.u8(..6), &place.to_database, &place.from_clients) {
-        (0 | 1, _, Some(proxy)) => {
-            Ok(strike_link(proxy, &MARK_ON_THE_WIRE, rng, span)?.to_owned()
-                + " (clients to server)")
-        }
-        (1..=3, Some(proxy), _) => {
-            Ok(strike_link(proxy, b"COMMIT", rng, span)?.to_owned() + " (to the database)")
-        }
-        _ if rng.bool() => {
-            place.process.signal(Signal::STOP)?;
-            sleep(span)?;
-            place.process.signal(Signal::CONT)?;
-            Ok("pause".into())
-        }
-        _ => {
-            // Once a server is dead, its port may become anybody's.
-            place.from_clients.iter().for_each(Proxy::refuse);
-            place.process.kill()?;
-            sleep(span / 2)?;
-            place.revive()?;
-            Ok("kill".into())
-        }
-    }
-}
-
-fn strike_link(proxy: &Proxy, write: &[u8], rng: &mut Rng, span: Duration) -> Result<&'static str> {
-    let kind = match rng.u8(..5) {
-        0 => {
-            proxy.refuse();
-            proxy.cut();
-            "cut"
-        }
-        1 => {
-            proxy.stall();
-            "stall open connections"
-        }
-        2 => {
-            proxy.stall_all();
-            "stall all connections"
-        }
-        _ => {
-            let (start, mut kind) = (Instant::now(), "lose the reply to some later write");
-            while start.elapsed() <= span {
-                proxy.cut_after(write);
-                sleep(Duration::from_millis(5))?;
-                if !proxy.is_cut_pending() {
-                    kind = "lose replies to writes";
-                }
+    /// Waits for this share of the longest gap, which in a short run is no longer than the run.
+    fn rest(&self, lane: &Lane<'_>, share: f64, length: Duration) -> Result<Option<Outlook>> {
+        let start = Instant::now();
+        loop {
+            sleep(TICK / 4)?;
+            let outlook = self.outlook.lock().clone();
+            let longest = match outlook.phase {
+                Phase::Regular => lane.longest_gap.min(length),
+                Phase::Overtime => lane.longest_gap_in_overtime,
+                Phase::Over => return Ok(None),
+            };
+            if start.elapsed() >= longest.mul_f64(share) {
+                return Ok(Some(outlook));
             }
-            return Ok(kind);
         }
-    };
-    sleep(span)?;
-    // What a stall held back either arrives late or is lost.
-    if rng.bool() {
-        proxy.cut();
     }
-    proxy.resume();
-    Ok(kind)
 }

@@ -1,33 +1,24 @@
-//! What each process saw and did, in a file of its own: its plan, and then an event on each line.
-//!
-//! Nothing is buffered, so a kill loses only the line being written. A write is recorded before it
-//! starts, and so is known even when its end is not.
+//! What each process saw and did.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, Write};
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+mod files;
+mod packing;
 
-use anyhow::{Context, Result};
+use std::collections::BTreeMap;
+use std::fmt;
+
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-use super::bank::Account;
-use super::plan::Plan;
+pub(super) use self::files::{Files, Recorder, Tail};
+use super::bank::{Account, KEYS};
+use super::mechanism::{Fault, Mechanism};
 
 /// Nanoseconds on the machine's monotonic clock, which all processes share.
 pub(super) type Time = u64;
 
-#[derive(Debug)]
-pub(super) struct Log {
-    pub(super) plan: Plan,
-    pub(super) max_staleness: Duration,
-    pub(super) events: Vec<Event>,
-}
-
+/// Anything but a read.
 #[derive(Debug, Deserialize, Serialize)]
 pub(super) enum Event {
-    Read(Read),
     /// A `sync` that succeeded.
     Synced {
         start: Time,
@@ -60,10 +51,22 @@ pub(super) enum Event {
         used: u64,
         limit: u64,
     },
-    /// A table's counts since the process started.
+    /// The counts since the process started.
     Counts {
-        hits: u64,
-        restored: u64,
+        reads: u64,
+        mechanisms: BTreeMap<Mechanism, u64>,
+    },
+    Object(ObjectEvent),
+    /// `health` said that these caches were current.
+    Healthy {
+        start: Time,
+        end: Time,
+        caches: String,
+    },
+    /// No database server was running.
+    Outage {
+        start: Time,
+        end: Time,
     },
     /// Something that is wrong whatever else happened, such as a panic.
     Alarm {
@@ -73,7 +76,7 @@ pub(super) enum Event {
     Fault {
         start: Time,
         end: Time,
-        kind: String,
+        kind: Fault,
         target: String,
     },
     /// Everything in the trail was committed by now.
@@ -83,14 +86,62 @@ pub(super) enum Event {
 }
 
 #[derive(Debug, Deserialize, Serialize)]
-pub(super) struct Read {
-    pub(super) call: String,
+pub(super) enum ObjectEvent {
+    /// A `put` of this stamp, or else a `remove`.
+    Began { set: Set, key: i64, stamp: Option<i64>, at: Time },
+    /// The write to this set that began last has succeeded.
+    Done { set: Set, at: Time },
+    /// A `flush` or `close` of the owned set has ended.
+    Flushed { at: Time, has_succeeded: bool },
+    /// A `sync` of the shared set that succeeded.
+    Synced { start: Time, end: Time },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub(super) enum Set {
+    Shared,
+    Owned,
+}
+
+/// A read that succeeded. `R` is how it has its rows.
+#[derive(Debug, Deserialize, Serialize)]
+pub(super) enum Sight<R = Account> {
+    Rows(Read<R>),
+    Object(Lookup),
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub(super) struct Lookup {
+    pub(super) set: Set,
+    pub(super) key: i64,
+    pub(super) start: Time,
+    pub(super) end: Time,
+    pub(super) stamp: Option<i64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub(super) enum Call {
+    Get,
+    GetMany,
+    GetBy,
+    GetAll,
+    Iter,
+    Query,
+    View,
+    Derived,
+    Step,
+    GetObject,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub(super) struct Read<R = Account> {
+    pub(super) call: Call,
     pub(super) scope: Scope,
-    pub(super) origin: Origin,
+    pub(super) origin: Origin<R>,
     pub(super) promise: Promise,
     pub(super) start: Time,
     pub(super) end: Time,
-    pub(super) rows: Vec<Account>,
+    pub(super) rows: Vec<R>,
 }
 
 /// The rows that a read asked for.
@@ -106,16 +157,16 @@ pub(super) enum Scope {
 
 /// Where a read's rows came from.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-pub(super) enum Origin {
+pub(super) enum Origin<R = Account> {
     Accounts,
     Replicas,
     /// The accounts in a view, which gave these rows of the other table.
     View {
-        replicas: Vec<Account>,
+        replicas: Vec<R>,
     },
     /// Like a view, but handed to a subscriber, which may take it at any later time.
     Step {
-        replicas: Vec<Account>,
+        replicas: Vec<R>,
     },
 }
 
@@ -156,84 +207,36 @@ pub(super) enum Outcome {
     Unknown(String),
 }
 
-/// Adds events to a log, from any thread.
-#[derive(Debug)]
-pub(super) struct Recorder(File);
-
 pub(super) fn now() -> Time {
     let time = clock_gettime(ClockId::Monotonic);
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
-/// Starts the log of a process, and gives its path.
-pub(super) fn create(folder: &Path, plan: &Plan) -> Result<PathBuf> {
-    let path = folder.join(format!("{plan}.jsonl"));
-    std::fs::write(&path, serde_json::to_string(plan)? + "\n").context("starting a history")?;
-    Ok(path)
-}
-
-/// Reads every log in a folder.
-pub(super) fn load(folder: &Path) -> Result<Vec<Log>> {
-    let mut logs = Vec::new();
-    for entry in folder.read_dir()? {
-        let path = entry?.path();
-        if path.extension().is_some_and(|extension| extension == "jsonl") {
-            logs.push(read(&path).with_context(|| format!("reading {}", path.display()))?);
-        }
-    }
-    logs.sort_by_key(|log| (log.plan.place, log.plan.life));
-    Ok(logs)
-}
-
-pub(super) fn read(path: &Path) -> Result<Log> {
-    let (mut file, mut line) = (BufReader::new(File::open(path)?), Vec::new());
-    file.read_until(b'\n', &mut line)?;
-    let plan: Plan = serde_json::from_slice(&line)?;
-    let mut events = Vec::new();
-    loop {
-        line.clear();
-        file.read_until(b'\n', &mut line)?;
-        // A kill may have cut the last line short.
-        if !line.ends_with(b"\n") {
-            return Ok(Log { max_staleness: plan.settings().max_staleness, plan, events });
-        }
-        events.push(serde_json::from_slice(&line)?);
+impl fmt::Display for Call {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
     }
 }
 
 impl Read {
-    pub(super) fn row(&self, key: i64) -> Option<&Account> {
-        self.rows.binary_search_by_key(&key, |row| row.id).ok().map(|at| &self.rows[at])
+    /// Each key that it may have given a row for, with that row. The rows must be in order.
+    pub(super) fn answers(&self) -> impl Iterator<Item = (i64, Option<&Account>)> {
+        let (some, all) = match &self.scope {
+            Scope::Keys(keys) => (&keys[..], 0..0),
+            _ => (&[][..], 0..KEYS),
+        };
+        let mut rows = self.rows.iter().peekable();
+        some.iter().copied().chain(all).map(move |key| (key, rows.next_if(|row| row.id == key)))
     }
 }
 
 impl Scope {
-    /// Whether a row with this key may be among those asked for.
-    pub(super) fn has_key(&self, key: i64) -> bool {
-        !matches!(self, Self::Keys(keys) if !keys.contains(&key))
-    }
-
     pub(super) fn has(&self, row: &Account) -> bool {
         match *self {
             Self::Branch(branch) => row.branch == branch,
             Self::Branches(first, end) => (first..end).contains(&row.branch),
-            Self::Keys(_) | Self::All => self.has_key(row.id),
+            Self::Keys(ref keys) => keys.contains(&row.id),
+            Self::All => true,
         }
-    }
-}
-
-impl Recorder {
-    pub(super) fn open(path: &Path) -> Result<Self> {
-        Ok(Self(File::options().append(true).open(path)?))
-    }
-
-    /// Panics if the disk is full, since a history with gaps would prove nothing.
-    pub(super) fn record(&self, event: Event) {
-        let line = serde_json::to_string(&event).expect("events are plain data") + "\n";
-        (&self.0).write_all(line.as_bytes()).expect("room for the history");
-    }
-
-    pub(super) fn alarm(&self, what: String) {
-        self.record(Event::Alarm { at: now(), what });
     }
 }

@@ -14,6 +14,11 @@ pub(super) const CAST: [Role; 8] = {
     [Server, Server, Direct, Direct, Direct, Client, Client, PlainSql]
 };
 
+/// The place that reaches PostgreSQL through PgBouncer.
+pub(super) const POOLED: usize = 3;
+/// The place that has `serve_stale_for`, where the database is a server.
+pub(super) const SERVING_STALE: usize = 4;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 pub(super) enum Role {
     /// Caches the database.
@@ -42,6 +47,8 @@ pub(super) struct Plan {
     pub(super) urls: Vec<String>,
     pub(super) token: String,
     pub(super) snapshot_file: PathBuf,
+    pub(super) is_pooled: bool,
+    pub(super) serves_stale: bool,
 }
 
 /// How a process sets up its cache.
@@ -51,6 +58,7 @@ pub(super) struct Settings {
     pub(super) limit: Option<Limit>,
     pub(super) snapshots: bool,
     pub(super) max_staleness: Duration,
+    pub(super) serve_stale_for: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,6 +71,16 @@ impl Plan {
     /// Differs for every process of a run, and is never zero.
     pub(super) fn number(&self) -> usize {
         self.life * CAST.len() + self.place + 1
+    }
+
+    /// The process that takes its place after a kill.
+    pub(super) fn successor(&self) -> Self {
+        Self { life: self.life + 1, ..self.clone() }
+    }
+
+    /// Whether the run is after many operations, and so dawdles less.
+    pub(super) fn is_fast(&self) -> bool {
+        self.pause_ms == 0
     }
 
     /// One of this process's streams of random numbers.
@@ -82,11 +100,16 @@ impl Plan {
             2 => (Loading::Background, None),
             _ => (Loading::ALL[turn / 2 % Loading::ALL.len()], limits[rng.usize(..limits.len())]),
         };
+        // Stale rows can be served only if some are held.
+        let loading =
+            if self.serves_stale && loading == Loading::Off { Loading::Lazy } else { loading };
+        let max_staleness = if self.serves_stale { 250 } else { 250 << rng.u8(..3) };
         Settings {
             loading,
             limit,
             snapshots: loading != Loading::Off && rng.u8(..4) > 0,
-            max_staleness: Duration::from_millis(250 << rng.u8(..3)),
+            max_staleness: Duration::from_millis(max_staleness),
+            serve_stale_for: self.serves_stale.then_some(Duration::from_secs(2)),
         }
     }
 

@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
+use super::history::Files;
 use super::plan::Plan;
-use super::{PATIENCE, history, sleep};
+use super::{PATIENCE, sleep};
 
 /// A worker, which is killed on drop.
 pub(super) struct Process {
@@ -23,13 +24,13 @@ pub(super) struct Process {
 
 impl Process {
     pub(super) fn start(plan: Plan, folder: &Path) -> Result<Self> {
-        let (log, program) = (history::create(folder, &plan)?, std::env::current_exe()?);
+        let (files, program) = (Files::create(folder, &plan)?, std::env::current_exe()?);
         // A build may replace the program's file during a long run.
         let running = Some(Path::new("/proc/self/exe")).filter(|link| link.exists());
         let mut command = Command::new(running.unwrap_or(&program));
-        command.arg0(&program).arg("torture-worker").arg(&log);
+        command.arg0(&program).arg("torture-worker").arg(files.path("plan"));
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
-        command.stderr(File::create(log.with_extension("log"))?);
+        command.stderr(File::create(files.path("log"))?);
         // Ctrl-C then reaches only the director. If that is killed, a worker ends with its input,
         // and a paused one by the hangup that the system sends to an orphaned group.
         let mut child = command.process_group(0).spawn().context("starting a worker")?;

@@ -10,6 +10,18 @@ control() {
     "$programs/pg_ctl" --pgdata "$folder/data" --log "$folder/log" --wait "$@"
 }
 
+# Sends SIGKILL to the server and its children. It is stopped first, so that it makes no more.
+crash() {
+    read -r server <"$folder/data/postmaster.pid" && kill -s STOP "$server" || return
+    processes="$(pgrep -P "$server") $server"
+    kill -s KILL $processes
+    for process in $processes; do
+        while ps -o stat= -p "$process" | grep -qv Z; do sleep 0.02; done
+    done
+    # Until somebody reaps the server, this file would say that it still runs.
+    rm "$folder/data/postmaster.pid"
+}
+
 while read -r order settings; do
     case $order in
         create)
@@ -18,7 +30,7 @@ while read -r order settings; do
             ;;
         start) control start --options "$settings" ;;
         stop) control stop --mode fast ;;
-        kill) control stop --mode immediate ;;
+        kill) crash ;;
     esac </dev/null >>"$folder/log" 2>&1
     echo $?
 done

@@ -4,20 +4,33 @@
 //! were committed before that write could have been. Those rules only ever move a key forward, so
 //! applying them to what a read showed gives the earliest moment that it can have been, or none.
 
-use std::collections::{BTreeMap, BTreeSet};
-
 use super::timeline::Timelines;
 use super::{Kind, Violation, describe};
-use crate::torture::history::{Event, Log, Origin, Promise, Read, Time};
+use crate::torture::bank::KEYS;
+use crate::torture::history::{Call, Origin, Promise, Read, Time};
+use crate::torture::log::Log;
 
 /// A position in the timeline of each key.
-type Moment = BTreeMap<i64, usize>;
+type Moment = [u32; KEYS as usize];
 
-/// The latest position of each key that finished reads have shown or implied, with the read that did.
-type Floor<'h> = BTreeMap<i64, (usize, &'h Read)>;
+/// Takes the reads of one process in the order of their ends.
+pub(super) struct Moments<'a> {
+    log: &'a Log,
+    timelines: &'a Timelines<'a>,
+    opening: Moment,
+    /// For each series, every rise of the moment that its finished reads have shown or implied.
+    floors: [Vec<Floor>; 3],
+}
+
+struct Floor {
+    moment: Moment,
+    /// The read that raised it.
+    call: Call,
+    end: Time,
+}
 
 /// Reads that must not go back on each other.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy)]
 enum Series {
     Accounts,
     Replicas,
@@ -30,122 +43,125 @@ struct Misfit {
     position: usize,
 }
 
-/// Reads that began at a time in `faulty` have been found wrong already, and are passed over.
-pub(super) fn check(
-    log: &Log,
-    timelines: &Timelines<'_>,
-    faulty: &BTreeSet<Time>,
-) -> Vec<Violation> {
-    let reads = log.events.iter().filter_map(|event| match event {
-        Event::Read(read) if read.promise != Promise::RowByRow => Some(read),
-        _ => None,
-    });
-    let mut reads: Vec<_> = reads.filter(|read| !faulty.contains(&read.start)).collect();
-    reads.sort_by_key(|read| read.start);
-    let (mut floors, mut unfinished) = (BTreeMap::<Series, Floor<'_>>::new(), Vec::new());
-    let mut violations = Vec::new();
-    for read in reads {
-        for (earlier, moment) in
-            unfinished.extract_if(.., |(it, _): &mut (&Read, _)| it.end < read.start)
-        {
-            for &series in raised_by(earlier) {
-                let shown =
-                    Moment::iter(&moment).map(|(&key, &position)| (key, (position, earlier)));
-                raise(floors.entry(series).or_default(), shown);
-            }
+impl<'a> Moments<'a> {
+    pub(super) fn new(log: &'a Log, timelines: &'a Timelines<'a>) -> Self {
+        let opening = std::array::from_fn(|key| timelines.by_key[key].surely_before(0) as u32);
+        Self { log, timelines, opening, floors: Default::default() }
+    }
+
+    pub(super) fn check(&mut self, read: &Read) -> Option<Violation> {
+        if read.promise == Promise::RowByRow {
+            return None;
         }
-        let mut floor = Floor::new();
-        for known in binding(read).iter().filter_map(|series| floors.get(series)) {
-            raise(&mut floor, known.iter().map(|(&key, &entry)| (key, entry)));
-        }
-        match judge(read, &floor, timelines) {
-            Ok(moment) => unfinished.push((read, moment)),
+        let moment = match self.judge(read) {
+            Ok(moment) => moment,
             Err((kind, evidence)) => {
-                let story = format!("{}{evidence}", describe(log, read, timelines.epoch));
-                violations.push(Violation { kind, at: read.start, story });
+                let story = describe(self.log, read, self.timelines.epoch) + &evidence;
+                return Some(Violation { kind, at: read.start, story });
+            }
+        };
+        for &series in raised_by(read) {
+            let floors = &mut self.floors[series as usize];
+            let last = floors.last().map_or(&self.opening, |floor| &floor.moment);
+            let moment = later_of(last, &moment);
+            if moment != *last {
+                floors.push(Floor { moment, call: read.call, end: read.end });
             }
         }
+        None
     }
-    violations
-}
 
-/// The earliest moment that the read may have shown, or why there is none.
-fn judge(
-    read: &Read,
-    floor: &Floor<'_>,
-    timelines: &Timelines<'_>,
-) -> Result<Moment, (Kind, String)> {
-    if let Origin::View { replicas } | Origin::Step { replicas } = &read.origin
-        && *replicas != read.rows
-    {
-        let only = |these: &[_], those: &[_]| {
-            format!("{:?}", Vec::from_iter(these.iter().filter(|row| !those.contains(*row))))
-        };
-        let (first, second) = (only(&read.rows, replicas), only(replicas, &read.rows));
-        return Err((
-            Kind::TornTables,
-            format!("  gave {first} in one table\n  and {second} in the other\n"),
-        ));
-    }
-    let tell = |Misfit { key, position }| {
-        let given = read.row(key).map_or(format!("no row for key {key}"), |row| format!("{row:?}"));
-        let states = timelines.slice(key, position.saturating_sub(2)..=position);
-        format!("  gave {given}, where state {position} or a later one was due\n{states}")
-    };
-    earliest_moment(read, Moment::new(), timelines)
-        .map_err(|misfit| (Kind::TornRead, format!("{}  among {:?}\n", tell(misfit), read.rows)))?;
-    let start = floor.iter().map(|(&key, &(position, _))| (key, position)).collect();
-    earliest_moment(read, start, timelines).map_err(|misfit| {
-        let earlier = floor.get(&misfit.key).map(|(_, Read { call, scope, start, end, .. })| {
-            let (start, end) = (timelines.epoch.show(*start), timelines.epoch.show(*end));
-            format!("  after {call} {scope:?}, {start}..{end}\n")
-        });
-        (Kind::WentBack, earlier.unwrap_or_default() + &tell(misfit))
-    })
-}
-
-fn earliest_moment(
-    read: &Read,
-    mut moment: Moment,
-    timelines: &Timelines<'_>,
-) -> Result<Moment, Misfit> {
-    loop {
-        let (before, mut time) = (moment.clone(), 0);
-        for (&key, timeline) in &timelines.by_key {
-            let position = moment.entry(key).or_default();
-            let fitting = match read.row(key) {
-                Some(row) => timeline.position(row).filter(|shown| shown >= position),
-                None if !read.scope.has_key(key) => Some(*position),
-                None => (*position..=timeline.possibly_by(read.end))
-                    .find(|&at| !timeline.states[at].row().is_some_and(|row| read.scope.has(row))),
+    /// The earliest moment that the read may have shown, or why there is none.
+    fn judge(&self, read: &Read) -> Result<Moment, (Kind, String)> {
+        if let Origin::View { replicas } | Origin::Step { replicas } = &read.origin
+            && *replicas != read.rows
+        {
+            let only = |these: &[_], those: &[_]| {
+                format!("{:?}", Vec::from_iter(these.iter().filter(|row| !those.contains(*row))))
             };
-            *position = fitting.ok_or(Misfit { key, position: *position })?;
-            time = timeline.states[*position].earliest.max(time);
+            let (first, second) = (only(&read.rows, replicas), only(replicas, &read.rows));
+            let evidence = format!("  gave {first} in one table\n  and {second} in the other\n");
+            return Err((Kind::TornTables, evidence));
         }
-        for (key, timeline) in &timelines.by_key {
-            let settled = timeline.surely_before(time);
-            let position = moment[key].max(settled);
+        let finished = |&series: &Series| {
+            let floors = &self.floors[series as usize];
+            &floors[..floors.partition_point(|floor| floor.end < read.start)]
+        };
+        let floors = || binding(read).iter().map(finished);
+        let latest = floors().filter_map(<[Floor]>::last);
+        let floor = latest.fold(self.opening, |moment, floor| later_of(&moment, &floor.moment));
+        self.earliest_moment(read, floor).map_err(|misfit| {
+            if let Err(misfit) = self.earliest_moment(read, self.opening) {
+                let evidence = format!("{}  among {:?}\n", self.tell(read, &misfit), read.rows);
+                return (Kind::TornRead, evidence);
+            }
+            let key = misfit.key as usize;
+            let earlier = floors().flatten().find(|it| it.moment[key] == floor[key]);
+            let earlier = earlier.map(|Floor { call, end, .. }| {
+                format!("  after a {call:?} that ended at {}\n", self.timelines.epoch.show(*end))
+            });
+            (Kind::WentBack, earlier.unwrap_or_default() + &self.tell(read, &misfit))
+        })
+    }
+
+    /// `moment` obeys the rules already, so most reads, which fit it as it is, need no more.
+    fn earliest_moment(&self, read: &Read, mut moment: Moment) -> Result<Moment, Misfit> {
+        // One key cannot be torn, and such a read binds no other.
+        while self.fit(read, &mut moment)? && read.promise != Promise::NoEarlier {
+            while self.imply(&mut moment) {}
+        }
+        Ok(moment)
+    }
+
+    /// Moves keys forward to what the read shows, and says whether any moved.
+    fn fit(&self, read: &Read, moment: &mut Moment) -> Result<bool, Misfit> {
+        let mut has_moved = false;
+        for (key, given) in read.answers() {
+            let timeline = &self.timelines.by_key[key as usize];
+            let position = moment[key as usize] as usize;
+            let fitting = match given {
+                Some(row) if timeline.states[position].row == *row => Some(position),
+                Some(row) => timeline.position(row).filter(|shown| *shown >= position),
+                None => (timeline.states[position..].iter())
+                    .take_while(|state| state.earliest <= read.end)
+                    .position(|state| !state.row().is_some_and(|row| read.scope.has(row)))
+                    .map(|ahead| position + ahead),
+            };
+            let fitting = fitting.ok_or(Misfit { key, position })?;
+            has_moved |= fitting != position;
+            moment[key as usize] = fitting as u32;
+        }
+        Ok(has_moved)
+    }
+
+    /// Applies the two rules once, and says whether any key moved.
+    fn imply(&self, moment: &mut Moment) -> bool {
+        let (before, by_key) = (*moment, &self.timelines.by_key);
+        let states = by_key.iter().zip(before).map(|(it, at)| &it.states[at as usize]);
+        let time = states.map(|state| state.earliest).max().unwrap_or(0);
+        for (key, timeline) in by_key.iter().enumerate() {
+            let settled = timeline.surely_before_near(time, moment[key] as usize);
+            let position = settled.max(moment[key] as usize);
+            moment[key] = position as u32;
             let writes = timeline.states[settled..=position].iter().filter_map(|it| it.writer);
             let implied = writes.filter(|write| write.keys().len() > 1);
-            for (key, position) in
-                implied.flat_map(|it| timelines.made_by(it)).chain([(*key, position)])
-            {
-                moment.entry(key).and_modify(|known| *known = position.max(*known));
+            for (key, position) in implied.flat_map(|it| self.timelines.made_by(it)) {
+                moment[key] = moment[key].max(position as u32);
             }
         }
-        if moment == before {
-            return Ok(moment);
-        }
+        *moment != before
+    }
+
+    fn tell(&self, read: &Read, &Misfit { key, position }: &Misfit) -> String {
+        let given = read.rows.iter().find(|row| row.id == key);
+        let given = given.map_or(format!("no row for key {key}"), |row| format!("{row:?}"));
+        let states = self.timelines.slice(key, position.saturating_sub(2)..=position);
+        format!("  gave {given}, where state {position} or a later one was due\n{states}")
     }
 }
 
-fn raise<'h>(floor: &mut Floor<'h>, entries: impl Iterator<Item = (i64, (usize, &'h Read))>) {
-    for (key, entry) in entries {
-        let known = floor.entry(key).or_insert(entry);
-        if entry.0 > known.0 {
-            *known = entry;
-        }
-    }
+fn later_of(first: &Moment, second: &Moment) -> Moment {
+    std::array::from_fn(|key| first[key].max(second[key]))
 }
 
 /// The series whose finished reads this one must not go back on. A table that has lost its triggers

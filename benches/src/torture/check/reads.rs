@@ -1,110 +1,111 @@
 //! Holds each read, row by row, to the states that it was allowed to give.
 
+use super::syncs::Syncs;
 use super::timeline::{State, Timeline, Timelines};
 use super::{Kind, Violation, describe};
-use crate::torture::history::{Event, Log, Origin, Read, Time};
+use crate::torture::bank::{Account, KEYS};
+use crate::torture::history::{Origin, Read, Time};
+use crate::torture::log::Log;
+
+/// Takes the reads of one process.
+pub(super) struct Reads<'a> {
+    log: &'a Log,
+    timelines: &'a Timelines<'a>,
+    syncs: Syncs,
+    /// The oldest and newest state of each key for the last read, which mostly hold for the next.
+    guesses: [(usize, usize); KEYS as usize],
+}
 
 /// A read, with what its process had been promised when it began.
 struct Case<'a> {
     log: &'a Log,
+    timelines: &'a Timelines<'a>,
     read: &'a Read,
-    /// Whatever was committed before this is older than `max_staleness`.
+    /// Whatever was committed before this is older than the bound.
     overdue: Time,
     /// The latest start of a `sync` that had finished.
     synced: Time,
 }
 
-/// At most one violation for each read.
-pub(super) fn check(log: &Log, timelines: &Timelines<'_>) -> Vec<Violation> {
-    let syncs = log.events.iter().filter_map(|event| match *event {
-        Event::Synced { start, end } => Some((end, start)),
-        _ => None,
-    });
-    let mut syncs: Vec<_> = syncs.collect();
-    syncs.sort_unstable();
-    for at in 1..syncs.len() {
-        syncs[at].1 = syncs[at].1.max(syncs[at - 1].1);
+impl<'a> Reads<'a> {
+    pub(super) fn new(log: &'a Log, timelines: &'a Timelines<'a>) -> Self {
+        Self { log, timelines, syncs: Syncs::of_tables(log), guesses: [(0, 0); KEYS as usize] }
     }
-    let check = |event: &Event| {
-        let Event::Read(read) = event else { return None };
-        let finished = &syncs[..syncs.partition_point(|&(end, _)| end < read.start)];
-        let overdue = read.start.saturating_sub(log.max_staleness.as_nanos() as Time);
-        Case { log, read, overdue, synced: finished.last().map_or(0, |sync| sync.1) }
-            .check(timelines)
-    };
-    log.events.iter().filter_map(check).collect()
+
+    pub(super) fn check(&mut self, read: &Read) -> Option<Violation> {
+        let (log, timelines, Read { rows, scope, .. }) = (self.log, self.timelines, read);
+        // A machine that is only slow can look like an outage, so that limit holds at all times.
+        let bound = log.serve_stale_for.unwrap_or(log.max_staleness);
+        let overdue = read.start.saturating_sub(bound.as_nanos() as Time);
+        let synced = self.syncs.latest_before(read.start);
+        let case = Case { log, timelines, read, overdue, synced };
+        let is_well_formed = rows.is_sorted_by(|a, b| a.id < b.id)
+            && rows.iter().all(|row| scope.has(row) && (0..KEYS).contains(&row.id));
+        if !is_well_formed {
+            return Some(case.violation(Kind::Malformed, format!("{rows:?}\n")));
+        }
+        read.answers().find_map(|(key, row)| case.check(key, row, &mut self.guesses[key as usize]))
+    }
 }
 
 impl Case<'_> {
-    fn check(&self, timelines: &Timelines<'_>) -> Option<Violation> {
-        let Read { rows, scope, .. } = self.read;
-        let is_well_formed = rows.is_sorted_by(|a, b| a.id < b.id)
-            && rows.iter().all(|row| scope.has(row) && timelines.by_key.contains_key(&row.id));
-        if !is_well_formed {
-            return Some(self.violation(Kind::Malformed, format!("{rows:?}\n"), timelines));
-        }
-        let mut asked = timelines.by_key.iter().filter(|(key, _)| scope.has_key(**key));
-        asked.find_map(|(&key, timeline)| self.check_key(key, timeline, timelines))
-    }
-
-    fn check_key(
+    fn check(
         &self,
         key: i64,
-        timeline: &Timeline<'_>,
-        timelines: &Timelines<'_>,
+        given: Option<&Account>,
+        guess: &mut (usize, usize),
     ) -> Option<Violation> {
-        let newest = timeline.possibly_by(self.read.end);
-        let (oldest, promise) = self.oldest_allowed(timeline, newest);
-        let Some(given) = self.read.row(key) else {
-            let is_left_out =
-                |state: &State<'_>| !state.row().is_some_and(|row| self.read.scope.has(row));
-            if timeline.states[oldest..=newest].iter().any(is_left_out) {
-                return None;
-            }
+        let (timelines, timeline) = (self.timelines, &self.timelines.by_key[key as usize]);
+        let due = timeline.surely_before_near(self.overdue.max(self.synced), guess.0);
+        let newest = timeline.possibly_by_near(self.read.end, guess.1);
+        *guess = (due, newest);
+        let is_answer = |state: &State<'_>| match given {
+            Some(row) => state.row() == Some(row),
+            None => !state.row().is_some_and(|row| self.read.scope.has(row)),
+        };
+        if is_answer(&timeline.states[newest]) {
+            return None;
+        }
+        let due = due.min(newest);
+        let own = self.latest_own(timeline, due, newest);
+        let is_step = matches!(self.read.origin, Origin::Step { .. });
+        let oldest = if is_step { 0 } else { own.unwrap_or(due) };
+        if timeline.states[oldest..newest].iter().rev().any(is_answer) {
+            return None;
+        }
+        let Some(given) = given else {
             let answer = format!("no row for key {key}\n{}", timelines.slice(key, oldest..=newest));
-            return Some(self.violation(Kind::MissingRow, answer, timelines));
+            return Some(self.violation(Kind::MissingRow, answer));
         };
         let (kind, shown) = match timeline.position(given) {
             None => (Kind::Uncommitted, oldest..=newest),
             Some(position) if position > newest => (Kind::Uncommitted, position..=position),
-            Some(position) if position < oldest => (promise, position..=oldest),
-            Some(_) => return None,
+            Some(position) if own.is_some() => (Kind::OwnWriteUnseen, position..=oldest),
+            Some(position) if timeline.surely_before(self.overdue) < oldest => {
+                (Kind::StaleAfterSync, position..=oldest)
+            }
+            Some(position) => (Kind::Stale, position..=oldest),
         };
-        Some(self.violation(kind, format!("{given:?}\n{}", timelines.slice(key, shown)), timelines))
+        Some(self.violation(kind, format!("{given:?}\n{}", timelines.slice(key, shown))))
     }
 
-    /// The oldest state that the read may give, and the promise that anything older would break.
-    fn oldest_allowed(&self, timeline: &Timeline<'_>, newest: usize) -> (usize, Kind) {
-        let oldest = timeline.surely_before(self.overdue.max(self.synced)).min(newest);
-        match self.read.origin {
-            Origin::Step { .. } => return (0, Kind::Stale),
-            // The database writes that table, so no write to it is a process's own.
-            Origin::Replicas => return (oldest, self.lateness(timeline, oldest)),
-            Origin::Accounts | Origin::View { .. } => {}
+    /// The last state after `due` that a finished write of this process made.
+    fn latest_own(&self, timeline: &Timeline<'_>, due: usize, newest: usize) -> Option<usize> {
+        // The database writes the replicas, so no write to them is a process's own.
+        if !matches!(self.read.origin, Origin::Accounts | Origin::View { .. }) {
+            return None;
         }
-        let is_own = |&position: &usize| {
+        (due + 1..=newest).rfind(|&position| {
             timeline.states[position].writer.is_some_and(|write| {
                 std::ptr::eq(write.log, self.log)
                     && write.acknowledged().is_some_and(|end| end < self.read.start)
             })
-        };
-        match (oldest + 1..=newest).rfind(is_own) {
-            Some(own) => (own, Kind::OwnWriteUnseen),
-            None => (oldest, self.lateness(timeline, oldest)),
-        }
+        })
     }
 
-    fn lateness(&self, timeline: &Timeline<'_>, oldest: usize) -> Kind {
-        if timeline.surely_before(self.overdue) < oldest {
-            Kind::StaleAfterSync
-        } else {
-            Kind::Stale
-        }
-    }
-
-    fn violation(&self, kind: Kind, answer: String, timelines: &Timelines<'_>) -> Violation {
-        let (read, synced) =
-            (describe(self.log, self.read, timelines.epoch), timelines.epoch.show(self.synced));
+    fn violation(&self, kind: Kind, answer: String) -> Violation {
+        let epoch = self.timelines.epoch;
+        let (read, synced) = (describe(self.log, self.read, epoch), epoch.show(self.synced));
         let story = format!("{read}  last synced from {synced}\n  gave {answer}");
         Violation { kind, at: self.read.start, story }
     }

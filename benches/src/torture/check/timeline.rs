@@ -1,18 +1,23 @@
 //! The committed states of each key, with bounds on when each was committed.
 
-use std::collections::{BTreeMap, HashMap};
 use std::fmt::Write as _;
 use std::ops::RangeInclusive;
+
+use foldhash::HashMap;
 
 use super::Epoch;
 use super::writes::Write;
 use crate::torture::bank::{Account, GONE, KEYS, OPENING};
-use crate::torture::history::{Effect, Event, Log, Outcome, Time};
+use crate::torture::history::{Effect, Event, Outcome, Sight, Time};
+use crate::torture::log::Log;
 
 pub(super) struct Timelines<'h> {
-    pub(super) by_key: BTreeMap<i64, Timeline<'h>>,
+    pub(super) by_key: Vec<Timeline<'h>>,
     pub(super) epoch: Epoch,
 }
+
+/// When each state of each key was first read.
+pub(super) struct Sightings(Vec<Vec<Time>>);
 
 /// Both bounds rise along the states. The first state is the absence before any write.
 pub(super) struct Timeline<'h> {
@@ -33,45 +38,68 @@ pub(super) struct State<'h> {
 }
 
 impl<'h> Timelines<'h> {
+    /// The bounds are not in order until [`Self::tighten`].
     pub(super) fn new(logs: &[Log], writes: &'h [Write<'h>], trail: &[Account]) -> Self {
-        let events = || logs.iter().flat_map(|log| &log.events);
-        let settled = events().filter_map(|event| match event {
+        let settled = logs.iter().flat_map(|log| &log.events).filter_map(|event| match event {
             Event::Settled { at } => Some(*at),
             _ => None,
         });
         let settled = settled.max().unwrap_or(Time::MAX);
-        let mut by_key: BTreeMap<_, _> = (0..KEYS).map(|key| (key, Timeline::new(key))).collect();
+        let mut by_key: Vec<_> = (0..KEYS).map(Timeline::new).collect();
         for &row in trail {
             let latest = if row.stamp == OPENING { 0 } else { settled };
-            by_key.entry(row.id).or_insert_with(|| Timeline::new(row.id)).push(row, latest);
+            by_key[row.id as usize].push(row, latest);
         }
         let mut timelines = Self { by_key, epoch: Epoch::of(logs) };
         writes.iter().for_each(|write| timelines.credit(write));
-        for event in events() {
-            if let Event::Read(read) = event {
-                read.rows.iter().for_each(|row| timelines.witness(row, read.end));
-            }
-        }
-        timelines.by_key.values_mut().for_each(Timeline::tighten);
         timelines
     }
 
+    /// None so far.
+    pub(super) fn sightings(&self) -> Sightings {
+        Sightings(self.by_key.iter().map(|it| vec![Time::MAX; it.states.len()]).collect())
+    }
+
+    pub(super) fn witness(&self, sight: &Sight, sightings: &mut Sightings) {
+        let Sight::Rows(read) = sight else { return };
+        for row in &read.rows {
+            if let Some(timeline) = self.by_key.get(row.id as usize)
+                && let Some(position) = timeline.position(row)
+                // A read of what was not yet committed is no evidence against other reads.
+                && timeline.states[position].earliest <= read.end
+            {
+                let first = &mut sightings.0[row.id as usize][position];
+                *first = read.end.min(*first);
+            }
+        }
+    }
+
+    pub(super) fn tighten(&mut self, all: &[Sightings]) {
+        for (key, timeline) in self.by_key.iter_mut().enumerate() {
+            for sightings in all {
+                for (state, &first) in timeline.states.iter_mut().zip(&sightings.0[key]) {
+                    state.latest = state.latest.min(first);
+                }
+            }
+            timeline.tighten();
+        }
+    }
+
     /// The key and position of each state that this write made, or for a removal may have made.
-    pub(super) fn made_by(&self, write: &Write<'_>) -> Vec<(i64, usize)> {
-        let find = |key: &i64| {
-            let timeline = self.by_key.get(key)?;
+    pub(super) fn made_by(&self, write: &Write<'_>) -> impl Iterator<Item = (usize, usize)> {
+        write.keys().iter().filter_map(move |&key| {
+            let timeline = &self.by_key[key as usize];
             let position = match &write.intent.effect {
                 Effect::Remove { victim, .. } => timeline.removed.get(victim),
                 _ => timeline.stored.get(&write.stamp),
             };
-            Some((*key, *position?))
-        };
-        write.keys().iter().filter_map(find).collect()
+            Some((key as usize, *position?))
+        })
     }
 
     /// A line for each of these states of a key, and for their neighbours.
     pub(super) fn slice(&self, key: i64, positions: RangeInclusive<usize>) -> String {
-        let Some(timeline) = self.by_key.get(&key) else { return String::new() };
+        let timeline = &self.by_key[key as usize];
         let (mut text, first) = (format!("  states of key {key}:\n"), positions.start());
         let shown = timeline.states.iter().enumerate().take(positions.end().saturating_add(2));
         for (position, state) in shown.skip(first.saturating_sub(1)).take(12) {
@@ -90,8 +118,8 @@ impl<'h> Timelines<'h> {
         if matches!(write.end, Some((_, Outcome::Refused(_)))) {
             return;
         }
-        for (key, position) in self.made_by(write) {
-            let state = &mut self.by_key.get_mut(&key).expect("just found").states[position];
+        for (key, position) in Vec::from_iter(self.made_by(write)) {
+            let state = &mut self.by_key[key].states[position];
             match (write.acknowledged(), state.writer) {
                 (_, Some(other)) if other.acknowledged().is_some() => continue,
                 (None, Some(other)) if other.earliest <= write.earliest => continue,
@@ -100,24 +128,13 @@ impl<'h> Timelines<'h> {
             (state.earliest, state.writer) = (write.earliest, Some(write));
         }
     }
-
-    fn witness(&mut self, row: &Account, time: Time) {
-        if let Some(timeline) = self.by_key.get_mut(&row.id)
-            && let Some(position) = timeline.position(row)
-            && let state = &mut timeline.states[position]
-            // A read of what was not yet committed is no evidence against other reads.
-            && state.earliest <= time
-        {
-            state.latest = state.latest.min(time);
-        }
-    }
 }
 
 impl Timeline<'_> {
     fn new(key: i64) -> Self {
         let row = Account::new(key, 0, GONE);
         let states = vec![State { row, earliest: 0, latest: 0, writer: None }];
-        Self { states, stored: HashMap::new(), removed: HashMap::new() }
+        Self { states, stored: HashMap::default(), removed: HashMap::default() }
     }
 
     /// Where this very row stands, if it was ever committed.
@@ -132,12 +149,24 @@ impl Timeline<'_> {
 
     /// The newest state that was surely committed before this time.
     pub(super) fn surely_before(&self, time: Time) -> usize {
-        self.states.partition_point(|state| state.latest < time.max(1)) - 1
+        self.surely_before_near(time, 0)
+    }
+
+    /// The same, and quicker if the guess is right.
+    pub(super) fn surely_before_near(&self, time: Time, guess: usize) -> usize {
+        self.last_that(guess, |state| state.latest < time.max(1))
     }
 
     /// The newest state that may have been committed by this time.
-    pub(super) fn possibly_by(&self, time: Time) -> usize {
-        self.states.partition_point(|state| state.earliest <= time) - 1
+    pub(super) fn possibly_by_near(&self, time: Time, guess: usize) -> usize {
+        self.last_that(guess, |state| state.earliest <= time)
+    }
+
+    fn last_that(&self, guess: usize, holds: impl Fn(&State<'_>) -> bool) -> usize {
+        if holds(&self.states[guess]) && !self.states.get(guess + 1).is_some_and(&holds) {
+            return guess;
+        }
+        self.states.partition_point(holds) - 1
     }
 
     fn push(&mut self, row: Account, latest: Time) {

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::timeline::Timelines;
 use super::{Epoch, Kind, Violation};
 use crate::torture::bank::OPENING;
-use crate::torture::history::{Effect, Event, Intent, Log, Outcome, Time};
+use crate::torture::history::{Effect, Event, Intent, Outcome, Time};
+use crate::torture::log::Log;
 
 pub(super) struct Write<'h> {
     pub(super) log: &'h Log,
@@ -43,7 +44,7 @@ pub(super) fn gather(logs: &[Log]) -> Vec<Write<'_>> {
 pub(super) fn check(writes: &[Write<'_>], timelines: &Timelines<'_>) -> Vec<Violation> {
     let mut violations: Vec<_> =
         writes.iter().filter_map(|write| check_outcome(write, timelines)).collect();
-    for (&key, timeline) in &timelines.by_key {
+    for (key, timeline) in (0..).zip(&timelines.by_key) {
         for (before, pair) in timeline.states.windows(2).enumerate() {
             let (old, new) = (&pair[0], &pair[1]);
             let (kind, what) = if timeline.is_repeat(before + 1) {
@@ -67,8 +68,8 @@ pub(super) fn check(writes: &[Write<'_>], timelines: &Timelines<'_>) -> Vec<Viol
 }
 
 fn check_outcome(write: &Write<'_>, timelines: &Timelines<'_>) -> Option<Violation> {
-    let mut made = timelines.made_by(write);
-    let state = |&(key, position): &(i64, usize)| &timelines.by_key[&key].states[position];
+    let mut made = Vec::from_iter(timelines.made_by(write));
+    let state = |&(key, position): &(usize, usize)| &timelines.by_key[key].states[position];
     made.retain(|place| state(place).writer.is_some_and(|writer| writer.stamp == write.stamp));
     let is_whole = match write.intent.effect {
         Effect::StoreExisting(_) => !made.is_empty(),
@@ -85,11 +86,10 @@ fn check_outcome(write: &Write<'_>, timelines: &Timelines<'_>) -> Option<Violati
         _ => return None,
     };
     let mut story = format!("{what} {}\n", write.describe(timelines.epoch));
-    for (key, timeline) in write.keys().iter().filter_map(|key| timelines.by_key.get_key_value(key))
-    {
-        let end = write.end.map_or(write.start, |(end, _)| end);
-        story +=
-            &timelines.slice(*key, timeline.surely_before(write.start)..=timeline.possibly_by(end));
+    for &key in write.keys() {
+        let timeline = &timelines.by_key[key as usize];
+        let newest = timeline.possibly_by_near(write.end.map_or(write.start, |(end, _)| end), 0);
+        story += &timelines.slice(key, timeline.surely_before(write.start)..=newest);
     }
     Some(Violation { kind, at: write.start, story })
 }

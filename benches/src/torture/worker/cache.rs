@@ -5,16 +5,19 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use daytank::TableStats;
 use fastrand::Rng;
+use parking_lot::Mutex;
 
 use super::Worker;
+use super::own_diesel::OwnDiesel;
 use super::setup::{self, QUERY_BYTES, Source, Tables};
 use super::subscriber::Subscriber;
 use super::table::Table;
 use super::views::Views;
 use crate::torture::bank::{Account, BRANCHES, KEYS};
 use crate::torture::history::{Event, Origin, now};
+use crate::torture::mechanism::Mechanism;
 use crate::torture::persist;
-use crate::torture::plan::Limit;
+use crate::torture::plan::{Limit, Role};
 use crate::torture::replica::Replica;
 
 pub(super) struct Cache<'w> {
@@ -24,6 +27,10 @@ pub(super) struct Cache<'w> {
     pub(super) source: Source,
     /// `None` unless the tables can be in a view.
     pub(super) views: Option<Views<'w>>,
+    /// `None` for a client, and behind a pooler, which does not keep Diesel's prepared statements.
+    pub(super) own_diesel: Option<OwnDiesel<'w>>,
+    /// The accounts' lag and hits when they were last measured.
+    last_look: Mutex<(Duration, u64)>,
 }
 
 impl<'w> Cache<'w> {
@@ -34,7 +41,17 @@ impl<'w> Cache<'w> {
         let Tables { accounts, replicas } = tables;
         let accounts = Table::new(worker, accounts, Origin::Accounts);
         let replicas = Table::new(worker, replicas, Origin::Replicas);
-        Ok(Self { worker, accounts, replicas, source, views })
+        let has_diesel = worker.plan.role != Role::Client && !worker.plan.is_pooled;
+        let own_diesel = has_diesel.then(|| OwnDiesel::new(worker));
+        Ok(Self {
+            worker,
+            accounts,
+            replicas,
+            source,
+            views,
+            own_diesel,
+            last_look: Mutex::default(),
+        })
     }
 
     /// Follows the tables' changes until the worker is calm, if they can be in a view.
@@ -52,8 +69,18 @@ impl<'w> Cache<'w> {
 
     /// Records the table's counts, and how much each bounded cache holds.
     pub(super) fn measure(&self) {
-        let TableStats { hits, rows_restored: restored, .. } = self.accounts.cache().stats();
-        self.worker.recorder.record(Event::Counts { hits, restored });
+        let TableStats { hits, misses, evictions, rows_restored, lag, .. } =
+            self.accounts.cache().stats();
+        self.worker.note_total(Mechanism::Hit, hits);
+        self.worker.note_total(Mechanism::Miss, misses);
+        self.worker.note_total(Mechanism::Eviction, evictions);
+        self.worker.note_total(Mechanism::RowFromSnapshot, rows_restored);
+        let (lag, bound) = (lag.unwrap_or_default(), self.worker.plan.settings().max_staleness);
+        let (last_lag, last_hits) = std::mem::replace(&mut *self.last_look.lock(), (lag, hits));
+        // The lease had run out at the last look, and no poll has succeeded since.
+        if self.worker.plan.serves_stale && bound < last_lag && last_lag < lag {
+            self.worker.note(Mechanism::StaleHit, hits - last_hits);
+        }
         match self.worker.plan.settings().limit {
             Some(Limit::Entries(limit)) => self.weigh(&|| self.accounts.cache().stats(), 1, limit),
             Some(Limit::Bytes(limit)) => {
@@ -61,7 +88,9 @@ impl<'w> Cache<'w> {
             }
             None => {}
         }
-        if let Source::Database { queries, .. } = &self.source {
+        if let Source::Database { daytank, queries, .. } = &self.source {
+            self.worker.examine_health("tables", || daytank.health());
+            self.worker.note_total(Mechanism::QueryHit, (queries.stats)().hits);
             self.weigh(&queries.stats, 1, QUERY_BYTES);
         }
     }
@@ -90,7 +119,9 @@ impl<'w> Cache<'w> {
             ensure!(health.is_current(), "the cache does not recover: {health:?}");
             Ok(())
         })?;
-        self.measure();
+        if let Source::Database { queries, .. } = &self.source {
+            ensure!(persist(|| Ok((queries.is_narrowed)()?))?, "the cached query is not narrowed");
+        }
         Ok(())
     }
 

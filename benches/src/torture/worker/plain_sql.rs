@@ -19,13 +19,15 @@ impl<'w> PlainWriter<'w> {
         Self { worker, connection: None }
     }
 
-    pub(super) fn write_something(&mut self, rng: &mut Rng) {
+    /// Says whether the connection worked.
+    pub(super) fn write_something(&mut self, rng: &mut Rng) -> bool {
         let connection = self.connection.take();
         let connection =
             connection.map_or_else(|| AnyConnection::open(&self.worker.plan.urls[0]), Ok);
         self.connection = connection.ok().and_then(|mut connection| {
             self.choose_and_write(&mut connection, rng).ok().map(|()| connection)
         });
+        self.connection.is_some()
     }
 
     fn choose_and_write(&self, connection: &mut AnyConnection, rng: &mut Rng) -> Result<()> {

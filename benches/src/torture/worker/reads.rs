@@ -7,16 +7,17 @@ use super::cache::Cache;
 use super::setup::{BY_BRANCH, Source};
 use super::{some_key, some_keys};
 use crate::torture::bank::{Account, BRANCHES};
-use crate::torture::history::{Event, Origin, Promise, Read, Scope, now};
+use crate::torture::history::{Call, Event, Origin, Promise, Read, Scope, now};
+use crate::torture::mechanism::Mechanism;
 use crate::torture::replica::Replica;
 
 impl Cache<'_> {
-    pub(super) fn read_something(&self, rng: &mut Rng) {
-        let (accounts, replicas, branch) = (&self.accounts, &self.replicas, rng.i64(0..BRANCHES));
-        // Each call records its own failure.
-        let _ = match rng.u16(..700) {
+    /// Mostly reads. Each call records its own failure.
+    pub(super) fn read_or_disturb(&self, rng: &mut Rng) -> Result<()> {
+        let accounts = &self.accounts;
+        match rng.u16(..700) {
             0 => accounts.reload(),
-            1 => replicas.reload(),
+            1 => self.replicas.reload(),
             2 if self.worker.plan.may_clear() => {
                 accounts.clear();
                 Ok(())
@@ -26,19 +27,33 @@ impl Cache<'_> {
                 Ok(())
             }
             10..15 => accounts.iterate(),
-            15..45 => accounts.get_all(),
-            45..75 => self.sync(),
-            75..115 => self.query(branch),
-            115..175 => self.get_by(branch),
-            175..235 => accounts.get_many(some_keys(rng, 6)).map(drop),
-            235..245 => replicas.get_all(),
-            245..255 => replicas.get_by(branch, |it| it.get_by(Replica::BY_BRANCH, branch)),
-            255..265 => replicas.get_many(some_keys(rng, 6)).map(drop),
-            265..285 => replicas.get(some_key(rng)).map(drop),
-            285..300 if accounts.needs_reload() => accounts.reload(),
-            300..480 if let Some(views) = &self.views => views.read_something(&self.source, rng),
-            _ => accounts.get(some_key(rng)).map(drop),
-        };
+            15..45 => self.sync(),
+            45..85 => self.query(rng.i64(0..BRANCHES)),
+            85..90 => self.explain(),
+            90..105 if accounts.needs_reload() => accounts.reload(),
+            105..111 if let Some(views) = &self.views => views.hold_a_view(&self.source, rng),
+            _ => self.read_something(rng),
+        }
+    }
+
+    /// A read that a wholly held table answers from memory.
+    pub(super) fn read_something(&self, rng: &mut Rng) -> Result<()> {
+        let (accounts, replicas, branch) = (&self.accounts, &self.replicas, rng.i64(0..BRANCHES));
+        match rng.u8(..50) {
+            0..3 => accounts.get_all(),
+            3..9 => self.get_by(branch),
+            9..15 => accounts.get_many(some_keys(rng, 6)).map(drop),
+            15 => replicas.get_all(),
+            16 => replicas.get_by(branch, |it| it.get_by(Replica::BY_BRANCH, branch)),
+            17 => replicas.get_many(some_keys(rng, 6)).map(drop),
+            18..36 if let Some(views) = &self.views => views.read_something(&self.source, rng),
+            _ => self.read_by_key(rng),
+        }
+    }
+
+    pub(super) fn read_by_key(&self, rng: &mut Rng) -> Result<()> {
+        let key = some_key(rng);
+        if rng.u8(..8) == 0 { self.replicas.get(key) } else { self.accounts.get(key) }.map(drop)
     }
 
     pub(super) fn get_by(&self, branch: i64) -> Result<()> {
@@ -52,9 +67,18 @@ impl Cache<'_> {
             Source::Servers(client) => client.query(BY_BRANCH, branch),
         };
         let rows = self.worker.attempt("query", outcome)?;
-        let (call, scope) = ("query".into(), Scope::Branch(branch));
+        let (call, scope) = (Call::Query, Scope::Branch(branch));
         let (origin, promise) = (Origin::Accounts, Promise::OneMoment);
         self.worker.saw(Read { call, scope, origin, promise, start, end: now(), rows });
+        Ok(())
+    }
+
+    fn explain(&self) -> Result<()> {
+        if let Source::Database { queries, .. } = &self.source
+            && self.worker.attempt("explain", (queries.is_narrowed)())?
+        {
+            self.worker.note(Mechanism::NarrowedQuery, 1);
+        }
         Ok(())
     }
 
@@ -66,6 +90,7 @@ impl Cache<'_> {
         };
         self.worker.attempt("sync", outcome)?;
         self.worker.recorder.record(Event::Synced { start, end: now() });
+        self.worker.note(Mechanism::Sync, 1);
         Ok(())
     }
 }

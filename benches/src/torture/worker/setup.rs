@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use daytank::{Access, Cached, Client, ClientBuilder, Daytank, PoolConnection, QueryCache};
-use daytank::{RunningServer, TableBuilder, TableCache, TableStats};
+use daytank::{DaytankBuilder, RunningServer, TableBuilder, TableCache, TableStats};
 use diesel::prelude::*;
 
 use super::writes::restamp;
@@ -36,12 +36,18 @@ pub(super) enum Source {
 /// A query cache, whatever its connection type.
 pub(super) struct Queries {
     pub(super) by_branch: Arc<dyn Fn(i64) -> daytank::Result<Arc<[Account]>> + Send + Sync>,
+    /// Whether a result depends on the rows of its branch, and on nothing else.
+    pub(super) is_narrowed: Box<dyn Fn() -> daytank::Result<bool> + Send + Sync>,
     pub(super) stats: Box<dyn Fn() -> TableStats + Send + Sync>,
 }
 
 pub(super) fn open(plan: &Plan) -> Result<(Tables, Source)> {
     let open = if plan.role == Role::Client { open_client } else { open_database };
     open(plan, plan.settings())
+}
+
+pub(super) fn connect(plan: &Plan) -> DaytankBuilder {
+    Daytank::builder().url(&plan.urls[0]).connection_timeout(TIMEOUT).statement_timeout(TIMEOUT)
 }
 
 fn open_client(plan: &Plan, settings: Settings) -> Result<(Tables, Source)> {
@@ -57,11 +63,8 @@ fn open_client(plan: &Plan, settings: Settings) -> Result<(Tables, Source)> {
 }
 
 fn open_database(plan: &Plan, settings: Settings) -> Result<(Tables, Source)> {
-    let daytank = Daytank::builder()
-        .url(&plan.urls[0])
+    let daytank = connect(plan)
         .pool_size(4)
-        .connection_timeout(TIMEOUT)
-        .statement_timeout(TIMEOUT)
         .poll_interval(Duration::from_millis(50))
         .snapshot_file(&plan.snapshot_file)
         .open()?;
@@ -69,10 +72,16 @@ fn open_database(plan: &Plan, settings: Settings) -> Result<(Tables, Source)> {
     let replicas = build(daytank.table().max_staleness(settings.max_staleness), settings)?;
     let queries = with_diesel!(AnyConnection::open(&plan.urls[0])?, |connection| {
         let cache = query_cache(&connection, &daytank, settings)?;
-        let measured = cache.clone();
-        let query = |branch| accounts::table.filter(accounts::branch.eq(branch));
+        let (measured, explained) = (cache.clone(), cache.clone());
+        let query =
+            |branch| accounts::table.filter(accounts::branch.eq(branch)).order(accounts::id);
         Queries {
-            by_branch: Arc::new(move |branch| cache.load(query(branch).order(accounts::id))),
+            by_branch: Arc::new(move |branch| cache.load(query(branch))),
+            is_narrowed: Box::new(move || {
+                let found = explained.explain::<Account>(query(0))?;
+                let is_by_branch = matches!(found.tables(), [read] if read.columns() == ["branch"]);
+                Ok(is_by_branch && !found.tables()[0].is_whole() && found.blind_spots().is_empty())
+            }),
             stats: Box::new(move || measured.stats()),
         }
     });
@@ -98,6 +107,7 @@ fn build<R: Cached>(builder: TableBuilder<R>, settings: Settings) -> Result<Tabl
         Some(Limit::Bytes(bytes)) => builder.max_memory(bytes),
         None => builder,
     };
+    let builder = settings.serve_stale_for.into_iter().fold(builder, TableBuilder::serve_stale_for);
     let period = Duration::from_millis(700);
     Ok(if settings.snapshots { builder.snapshot_every(period) } else { builder }.build()?)
 }
@@ -108,5 +118,10 @@ fn query_cache<C: PoolConnection>(
     daytank: &Daytank,
     settings: Settings,
 ) -> daytank::Result<QueryCache<C>> {
-    daytank.queries().max_memory(QUERY_BYTES).max_staleness(settings.max_staleness).build()
+    let builder = daytank.queries().max_memory(QUERY_BYTES).max_staleness(settings.max_staleness);
+    settings
+        .serve_stale_for
+        .into_iter()
+        .fold(builder, |it, limit| it.serve_stale_for(limit))
+        .build()
 }

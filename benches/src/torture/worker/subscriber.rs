@@ -1,7 +1,6 @@
 //! Keeps copies of both tables from a subscription's changes alone, and compares them with its views.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use daytank::{Change, Result, Row, View};
@@ -11,7 +10,8 @@ use super::Worker;
 use super::setup::{Source, Tables};
 use super::views::{select_accounts, select_replicas};
 use crate::torture::bank::Account;
-use crate::torture::history::{Origin, Promise, Read, Scope, now};
+use crate::torture::history::{Call, Origin, Promise, Read, Scope, now};
+use crate::torture::mechanism::Mechanism;
 
 const PATIENCE: Duration = Duration::from_millis(100);
 
@@ -32,7 +32,7 @@ impl<'w> Subscriber<'w> {
 
     /// Subscribes again after each failure, until the worker is told to stop.
     pub(super) fn run(&self, mut rng: Rng) {
-        while !self.worker.is_calm.load(Relaxed) {
+        while !self.worker.is_calm() {
             if self.worker.attempt("changes", self.follow(&mut rng)).is_err() {
                 std::thread::sleep(PATIENCE);
             }
@@ -46,7 +46,7 @@ impl<'w> Subscriber<'w> {
         }?;
         let mut mirrors = <[Mirror; 2]>::default();
         self.compare(&view, &mut mirrors, now());
-        while !self.worker.is_calm.load(Relaxed) {
+        while !self.worker.is_calm() {
             if rng.u8(..100) == 0 {
                 std::thread::sleep(Duration::from_secs(1));
             }
@@ -54,6 +54,7 @@ impl<'w> Subscriber<'w> {
             let Some(step) = changes.wait(PATIENCE)? else { continue };
             mirrors[0].apply(step.table(&self.tables.accounts), self.worker);
             mirrors[1].apply(step.table(&self.tables.replicas), self.worker);
+            self.worker.note(Mechanism::Step, 1);
             self.compare(step.view(), &mut mirrors, start);
         }
         Ok(())
@@ -65,7 +66,7 @@ impl<'w> Subscriber<'w> {
         mirrors[0].compare(rows.as_deref(), self.worker);
         mirrors[1].compare(replicas.as_deref(), self.worker);
         if let Some((rows, replicas)) = rows.zip(replicas) {
-            let (call, scope, promise) = ("step".into(), Scope::All, Promise::LatestMoment);
+            let (call, scope, promise) = (Call::Step, Scope::All, Promise::LatestMoment);
             let origin = Origin::Step { replicas };
             self.worker.saw(Read { call, scope, origin, promise, start, end: now(), rows });
         }

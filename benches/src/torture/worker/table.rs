@@ -7,7 +7,7 @@ use daytank::{Cached, Result, TableCache};
 use super::Worker;
 use super::holding::Holding;
 use crate::torture::bank::Account;
-use crate::torture::history::{Origin, Promise, Read, Scope, now};
+use crate::torture::history::{Call, Origin, Promise, Read, Scope, now};
 
 pub(super) struct Table<'w, R: Cached> {
     worker: &'w Worker,
@@ -39,12 +39,12 @@ impl<'w, R: Cached<Key = i64> + Copy + Into<Account>> Table<'w, R> {
 
     pub(super) fn get(&self, key: i64) -> Result<Option<Account>> {
         let get = || Ok(copies(&self.cache.get(&key)?));
-        Ok(self.read("get", Scope::Keys(vec![key]), Promise::NoEarlier, get)?.pop())
+        Ok(self.read(Call::Get, Scope::Keys(vec![key]), Promise::NoEarlier, get)?.pop())
     }
 
     pub(super) fn get_many(&self, keys: Vec<i64>) -> Result<Vec<Account>> {
         let promise = if keys.len() > 1 { Promise::LatestMoment } else { Promise::NoEarlier };
-        self.read("get_many", Scope::Keys(keys.clone()), promise, || {
+        self.read(Call::GetMany, Scope::Keys(keys.clone()), promise, || {
             let rows = self.cache.get_many(&keys)?;
             let found: Vec<_> = rows.iter().map(|row| copies(row).pop()).collect();
             let answers = |(key, row): (&i64, &Option<Account>)| row.is_none_or(|it| it.id == *key);
@@ -62,17 +62,17 @@ impl<'w, R: Cached<Key = i64> + Copy + Into<Account>> Table<'w, R> {
         get_by: impl FnOnce(&TableCache<R>) -> Result<daytank::Rows<R>>,
     ) -> Result<()> {
         let get = || Ok(copies(get_by(&self.cache)?.iter()));
-        self.read("get_by", Scope::Branch(branch), Promise::LatestMoment, get).map(drop)
+        self.read(Call::GetBy, Scope::Branch(branch), Promise::LatestMoment, get).map(drop)
     }
 
     pub(super) fn get_all(&self) -> Result<()> {
         let get = || Ok(copies(self.cache.get_all()?.iter()));
-        self.read("get_all", Scope::All, Promise::LatestMoment, get).map(drop)
+        self.read(Call::GetAll, Scope::All, Promise::LatestMoment, get).map(drop)
     }
 
     pub(super) fn iterate(&self) -> Result<()> {
         let iterate = || self.cache.iter().map(|row| Ok((*row?).into())).collect();
-        self.read("iter", Scope::All, Promise::RowByRow, iterate).map(drop)
+        self.read(Call::Iter, Scope::All, Promise::RowByRow, iterate).map(drop)
     }
 
     /// Raises an alarm if the cache differs from the database.
@@ -89,7 +89,7 @@ impl<'w, R: Cached<Key = i64> + Copy + Into<Account>> Table<'w, R> {
     /// The promise holds if the table was wholly held throughout.
     fn read(
         &self,
-        call: &str,
+        call: Call,
         scope: Scope,
         promise: Promise,
         run: impl FnOnce() -> Result<Vec<Account>>,
@@ -99,7 +99,7 @@ impl<'w, R: Cached<Key = i64> + Copy + Into<Account>> Table<'w, R> {
         let end = now();
         let was_whole = span.is_some() && span == self.holding.span(&self.cache);
         let promise = if was_whole { promise } else { Promise::RowByRow };
-        let (call, origin) = (call.into(), self.origin.clone());
+        let origin = self.origin.clone();
         self.worker.saw(Read { call, scope, origin, promise, start, end, rows: rows.clone() });
         Ok(rows)
     }

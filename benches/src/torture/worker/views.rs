@@ -9,7 +9,8 @@ use super::setup::{Source, Tables};
 use super::table::copies;
 use super::{Worker, some_keys};
 use crate::torture::bank::{Account, BRANCHES, KEYS};
-use crate::torture::history::{Origin, Promise, Read, Scope, now};
+use crate::torture::history::{Call, Origin, Promise, Read, Scope, now};
+use crate::torture::mechanism::Mechanism;
 use crate::torture::replica::Replica;
 
 /// How many rows of a range are taken before going on after the last of them.
@@ -42,18 +43,16 @@ impl<'w> Views<'w> {
     }
 
     pub(super) fn read_something(&self, source: &Source, rng: &mut Rng) -> Result<()> {
-        let branch = rng.i64(0..BRANCHES);
-        let scope = match rng.u8(..4) {
-            0 => Scope::Keys(some_keys(rng, 2)),
-            1 => Scope::Branch(branch),
-            2 => Scope::Branches(branch, branch + rng.i64(0..3)),
-            _ => Scope::All,
-        };
+        let scope = some_scope(rng);
         match rng.u8(..4) {
             0 => self.derive(&self.accounts, Origin::Accounts, scope),
             1 => self.derive(&self.replicas, Origin::Replicas, scope),
-            _ => self.view(source, scope, rng.u8(..16) == 0),
+            _ => self.view(source, scope, false),
         }
+    }
+
+    pub(super) fn hold_a_view(&self, source: &Source, rng: &mut Rng) -> Result<()> {
+        self.view(source, some_scope(rng), true)
     }
 
     /// Reads everything in every way.
@@ -82,7 +81,8 @@ impl<'w> Views<'w> {
             Ok((rows, select_replicas(&view, &self.tables, &scope)?))
         };
         let (rows, replicas) = self.worker.attempt("view", read())?;
-        self.record("view", Origin::View { replicas }, scope, start, rows);
+        self.worker.note(Mechanism::View, 1);
+        self.record(Call::View, Origin::View { replicas }, scope, start, rows);
         Ok(())
     }
 
@@ -94,13 +94,24 @@ impl<'w> Views<'w> {
     ) -> Result<()> {
         let start = now();
         let rows = self.worker.attempt("derived", derived.get(&scope))?;
-        self.record("derived", origin, scope, start, rows.to_vec());
+        self.worker.note(Mechanism::DerivedValue, 1);
+        self.record(Call::Derived, origin, scope, start, rows.to_vec());
         Ok(())
     }
 
-    fn record(&self, call: &str, origin: Origin, scope: Scope, start: u64, rows: Vec<Account>) {
-        let (call, promise) = (call.into(), Promise::LatestMoment);
+    fn record(&self, call: Call, origin: Origin, scope: Scope, start: u64, rows: Vec<Account>) {
+        let promise = Promise::LatestMoment;
         self.worker.saw(Read { call, scope, origin, promise, start, end: now(), rows });
+    }
+}
+
+fn some_scope(rng: &mut Rng) -> Scope {
+    let branch = rng.i64(0..BRANCHES);
+    match rng.u8(..4) {
+        0 => Scope::Keys(some_keys(rng, 2)),
+        1 => Scope::Branch(branch),
+        2 => Scope::Branches(branch, branch + rng.i64(0..3)),
+        _ => Scope::All,
     }
 }
 

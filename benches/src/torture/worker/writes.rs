@@ -9,14 +9,21 @@ use super::table::copies;
 use super::{some_key, some_keys, some_move};
 use crate::torture::bank::{Account, BRANCHES, belongs_to_sql};
 use crate::torture::history::{Effect, Outcome};
+use crate::torture::mechanism::Mechanism;
 
 impl Cache<'_> {
-    pub(super) fn write_something(&self, rng: &mut Rng) {
-        let keys = match rng.u8(..4) {
-            0 => self.write_several(some_keys(rng, 3), rng),
-            _ => self.write_one(some_key(rng), rng).map(|key| vec![key]),
+    /// Reads the rows afterwards, and fails if a read did.
+    pub(super) fn write_something(&self, rng: &mut Rng) -> Result<()> {
+        let keys = match rng.u8(..8) {
+            0 | 1 => self.write_several(some_keys(rng, 3), rng)?,
+            2 if let Some(diesel) = &self.own_diesel => {
+                let keys = some_keys(rng, 2);
+                diesel.write(&keys, rng);
+                keys
+            }
+            _ => vec![self.write_one(some_key(rng), rng)?],
         };
-        let _ = keys.and_then(|keys| self.accounts.get_many(keys));
+        self.accounts.get_many(keys).map(drop)
     }
 
     fn write_one(&self, key: i64, rng: &mut Rng) -> Result<i64> {
@@ -96,6 +103,7 @@ impl Cache<'_> {
             match run(stamp).inspect_err(|error| self.worker.examine(call, error)) {
                 Ok(rows) => Outcome::Committed(rows),
                 Err(error) if error.kind() == ErrorKind::UnknownOutcome => {
+                    self.worker.note(Mechanism::UnknownOutcome, 1);
                     Outcome::Unknown(error.chain())
                 }
                 Err(error) => Outcome::Refused(format!("{error:?}")),

@@ -9,30 +9,30 @@ const PAIRED: Account = Account { id: 2, ..SECOND };
 /// Key 2 after a write of its own.
 const LATER: Account = Account { stamp: 40, previous: OPENING, version: 1, ..OTHER };
 
-fn seen(origin: Origin, promise: Promise, scope: Scope, at: Time, rows: &[Account]) -> Vec<Event> {
-    let (call, rows) = ("read".into(), rows.into());
-    vec![Event::Read(Read { call, scope, origin, promise, start: at, end: at + 5, rows })]
+fn seen(origin: Origin, promise: Promise, scope: Scope, at: Time, rows: &[Account]) -> Vec<Entry> {
+    let (call, rows) = (Call::GetAll, rows.into());
+    vec![Saw(Sight::Rows(Read { call, scope, origin, promise, start: at, end: at + 5, rows }))]
 }
 
-fn all(at: Time, rows: &[Account]) -> Vec<Event> {
+fn all(at: Time, rows: &[Account]) -> Vec<Entry> {
     seen(Origin::Accounts, LatestMoment, Scope::All, at, rows)
 }
 
-fn one(origin: Origin, at: Time, row: Account) -> Vec<Event> {
+fn one(origin: Origin, at: Time, row: Account) -> Vec<Entry> {
     seen(origin, NoEarlier, Scope::Keys(vec![row.id]), at, &[row])
 }
 
-fn view(at: Time, rows: &[Account], replicas: &[Account]) -> Vec<Event> {
+fn view(at: Time, rows: &[Account], replicas: &[Account]) -> Vec<Entry> {
     seen(Origin::View { replicas: replicas.into() }, LatestMoment, Scope::All, at, rows)
 }
 
-fn step(at: Time, rows: &[Account]) -> Vec<Event> {
+fn step(at: Time, rows: &[Account]) -> Vec<Entry> {
     seen(Origin::Step { replicas: rows.into() }, LatestMoment, Scope::All, at, rows)
 }
 
 /// One process reads, while another moves both keys to branch 1 in one write.
 #[track_caller]
-fn check_transfer(reads: Vec<Vec<Event>>, expected: &[Kind]) {
+fn check_transfer(reads: Vec<Vec<Entry>>, expected: &[Kind]) {
     let transfer = write(20, Effect::Store(vec![1, 2]), 10, done(20));
     check(&[OTHER, SECOND, PAIRED], [vec![transfer], reads], expected);
 }

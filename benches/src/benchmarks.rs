@@ -61,7 +61,7 @@ pub enum Benchmark {
 /// The options of every benchmark.
 #[derive(Debug, clap::Args)]
 pub struct Options {
-    /// The database to run on, as a throwaway instance: sqlite, postgres or mariadb.
+    /// The database to run on, as a throwaway instance: sqlite, postgres, mysql or mariadb.
     #[arg(long, global = true, default_value_t = Backend::Sqlite)]
     pub backend: Backend,
     /// How many times each side is measured. The median counts.

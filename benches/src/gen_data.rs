@@ -9,7 +9,7 @@ use crate::data::{self, Recipe, TABLES};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A SQLite file, or a postgres:// or mariadb:// URL. Rows generated there before are replaced.
+    /// A SQLite file, or a postgres://, mysql:// or mariadb:// URL. Rows generated there before are replaced.
     #[arg(long, default_value = "generated.db", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     url: String,
     #[command(flatten)]

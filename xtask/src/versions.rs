@@ -51,7 +51,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         eprintln!("Testing {version}");
         let packages = if kind == "valkey" { ["redis", "daytank"] } else { ["dao", "daytank"] };
         let mut passed = true;
-        for suite in suites.iter().filter(|it| packages.iter().any(|name| it.folder.ends_with(name))) {
+        for suite in
+            suites.iter().filter(|it| packages.iter().any(|name| it.folder.ends_with(name)))
+        {
             passed &= suite.command(kind, &folder).args(&args.arguments).status()?.success();
         }
         println!("{} on {version}", if passed { "Passed" } else { "FAILED" });
@@ -95,7 +97,8 @@ fn version_of(kind: &str, folder: &Path) -> Result<String> {
 
 /// The features are those of `cargo xtask test --all-backends`, so after that nothing is built again.
 fn build() -> Result<Vec<Suite>> {
-    let mut build = cargo::command("test --workspace --no-run --message-format json-render-diagnostics");
+    let mut build =
+        cargo::command("test --workspace --no-run --message-format json-render-diagnostics");
     let messages = cargo::output(build.arg(test::linkable_features()?))?;
     let suite = |line: &str| {
         let message: Value = serde_json::from_str(line).ok()?;

@@ -18,6 +18,9 @@ pub enum AnyConnection {
     /// To MariaDB.
     #[cfg(feature = "mariadb")]
     Mariadb(diesel::MariadbConnection),
+    /// To MySQL.
+    #[cfg(feature = "mysql")]
+    Mysql(MysqlConnection),
 }
 
 /// Evaluates `$body` with `$connection` bound to the Diesel connection inside an [`AnyConnection`].
@@ -29,13 +32,15 @@ macro_rules! with_diesel {
             $crate::connection::AnyConnection::Postgres($connection) => $body,
             #[cfg(feature = "mariadb")]
             $crate::connection::AnyConnection::Mariadb($connection) => $body,
+            #[cfg(feature = "mysql")]
+            $crate::connection::AnyConnection::Mysql($connection) => $body,
         }
     };
 }
 pub(crate) use with_diesel;
 
 impl AnyConnection {
-    /// Connects to a PostgreSQL or MariaDB URL, or a SQLite path.
+    /// Connects to a PostgreSQL, MySQL or MariaDB URL, or a SQLite path.
     pub fn open(url: &str) -> Result<Self> {
         match url.split_once("://").map(|(scheme, _)| scheme) {
             #[cfg(feature = "postgres")]
@@ -44,14 +49,13 @@ impl AnyConnection {
             }
             #[cfg(feature = "mariadb")]
             Some("mariadb") => {
-                let mut connection =
-                    Self::Mariadb(Connection::establish(url).context("connecting to MariaDB")?);
-                // With these, the SQL that the other two take means the same here.
-                connection.execute(
-                    "SET sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT'), \
-                     max_recursive_iterations = 100000000",
-                )?;
-                Ok(connection)
+                Self::Mariadb(Connection::establish(url).context("connecting to MariaDB")?)
+                    .with_standard_sql("max_recursive_iterations")
+            }
+            #[cfg(feature = "mysql")]
+            Some("mysql") => {
+                Self::Mysql(Connection::establish(url).context("connecting to MySQL")?)
+                    .with_standard_sql("cte_max_recursion_depth")
             }
             None | Some("sqlite" | "file") => {
                 let opened = Connection::establish(url).with_context(|| format!("opening {url}"));
@@ -63,6 +67,15 @@ impl AnyConnection {
         }
     }
 
+    /// Makes the SQL that SQLite and PostgreSQL take mean the same here.
+    #[cfg(any(feature = "mariadb", feature = "mysql"))]
+    fn with_standard_sql(mut self, recursion_limit: &str) -> Result<Self> {
+        self.execute(&format!(
+            "SET sql_mode = concat(@@sql_mode, ',PIPES_AS_CONCAT'), {recursion_limit} = 100000000"
+        ))?;
+        Ok(self)
+    }
+
     /// The kind of database.
     pub fn backend(&self) -> Backend {
         match self {
@@ -71,6 +84,8 @@ impl AnyConnection {
             Self::Postgres(_) => Backend::Postgres,
             #[cfg(feature = "mariadb")]
             Self::Mariadb(_) => Backend::Mariadb,
+            #[cfg(feature = "mysql")]
+            Self::Mysql(_) => Backend::Mysql,
         }
     }
 

@@ -54,7 +54,7 @@ pub fn flush(database: &TestDatabase, tables: &[&Table]) -> Result<()> {
     match database.backend() {
         Backend::Sqlite => Ok(File::options().write(true).open(database.url())?.sync_all()?),
         Backend::Postgres => AnyConnection::open(database.url())?.execute("CHECKPOINT"),
-        Backend::Mariadb => {
+        Backend::Mariadb | Backend::Mysql => {
             let names = tables.iter().map(|table| table.name).collect::<Vec<_>>().join(", ");
             let flush = format!("FLUSH TABLES {names} FOR EXPORT; UNLOCK TABLES");
             AnyConnection::open(database.url())?.execute(&flush)

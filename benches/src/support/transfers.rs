@@ -49,7 +49,7 @@ impl Args {
         match connection.backend() {
             Backend::Sqlite => connection.execute("PRAGMA synchronous = NORMAL")?,
             Backend::Postgres => connection.execute("SET synchronous_commit = off")?,
-            Backend::Mariadb => {}
+            Backend::Mariadb | Backend::Mysql => {}
         }
         self.transfer(&mut connection)?;
         child::answer(&"started")?;

@@ -42,7 +42,10 @@ fn debian_mariadb(folder: &Path) -> Result<PathBuf> {
         fs::create_dir_all(folder.join(part))?;
     }
     let keys = "/usr/share/keyrings/debian-archive-keyring.gpg";
-    fs::write(folder.join("sources.list"), format!("deb [signed-by={keys}] {mirror} stable main\n"))?;
+    fs::write(
+        folder.join("sources.list"),
+        format!("deb [signed-by={keys}] {mirror} stable main\n"),
+    )?;
     fs::write(folder.join("status"), "")?;
     let apt = |arguments: &str| {
         let places = [
@@ -52,13 +55,16 @@ fn debian_mariadb(folder: &Path) -> Result<PathBuf> {
             ("Etc::SourceList", "sources.list"),
             ("Etc::SourceParts", "none"),
         ];
-        let options = places.map(|(key, part)| format!("-oDir::{key}={}", folder.join(part).display()));
+        let options =
+            places.map(|(key, part)| format!("-oDir::{key}={}", folder.join(part).display()));
         let mut command = Command::new("apt-get");
         command.args(options).args(["-qq", "-oDebug::NoLocking=1"]);
         output(command.args(arguments.split(' ')))
     };
     apt("update")?;
-    apt("install --yes --download-only --no-install-recommends mariadb-server-core mariadb-client")?;
+    apt(
+        "install --yes --download-only --no-install-recommends mariadb-server-core mariadb-client",
+    )?;
     let root = folder.join("root");
     for entry in fs::read_dir(folder.join("archives"))? {
         let package = entry?.path();
@@ -83,7 +89,10 @@ fn debian_mariadb(folder: &Path) -> Result<PathBuf> {
     ] {
         let (path, moved) = (usr.join(program), usr.join(format!("{program}.real")));
         fs::rename(&path, &moved).with_context(|| format!("the packages have no {program}"))?;
-        fs::write(&path, format!("#!/bin/sh\nexec {before} '{}' \"$@\" {after}\n", moved.display()))?;
+        fs::write(
+            &path,
+            format!("#!/bin/sh\nexec {before} '{}' \"$@\" {after}\n", moved.display()),
+        )?;
         open_to_all(&path)?;
     }
     Ok(usr)

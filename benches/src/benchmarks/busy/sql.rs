@@ -1,7 +1,6 @@
 //! The indexed SQL that ranges and derived values are compared with.
 
 use anyhow::Result;
-use daytank_testkit::Backend;
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
 
@@ -16,7 +15,7 @@ pub(super) fn page_after(connection: &mut AnyConnection, row: &Position) -> Resu
 }
 
 pub(super) fn total(connection: &mut AnyConnection, account: &str) -> Result<i64> {
-    let integer = if connection.backend() == Backend::Mariadb { "SIGNED" } else { "BIGINT" };
+    let integer = if connection.backend().is_mysql_like() { "SIGNED" } else { "BIGINT" };
     let sum = diesel::dsl::sql::<BigInt>(&format!("CAST(sum(amount) AS {integer})"));
     let query = positions::table.filter(positions::account.eq(account)).select(sum);
     Ok(with_diesel!(connection, |it| query.get_result(it))?)

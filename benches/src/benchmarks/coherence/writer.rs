@@ -62,7 +62,7 @@ pub(super) fn throughput(database: &TestDatabase, rows: u32) -> Result<f64> {
         // It admits one writer at a time, so more would only measure their waiting.
         Backend::Sqlite => 1,
         // Enough to share each flush of the log, and so keep the processors busy.
-        Backend::Postgres | Backend::Mariadb => 16,
+        Backend::Postgres | Backend::Mariadb | Backend::Mysql => 16,
     };
     let ready = Barrier::new(writers);
     let rates = on_threads(writers, |_| {

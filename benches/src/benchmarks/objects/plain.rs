@@ -34,7 +34,7 @@ pub(super) fn measure(workload: &Workload, backend: Backend) -> Result<Sample> {
     let (text, bytes) = match backend {
         Backend::Sqlite => ("TEXT", "BLOB"),
         Backend::Postgres => ("TEXT", "BYTEA"),
-        Backend::Mariadb => ("VARCHAR(200)", "LONGBLOB"),
+        Backend::Mariadb | Backend::Mysql => ("VARCHAR(200)", "LONGBLOB"),
     };
     connection
         .execute(&format!("CREATE TABLE objects (name {text} PRIMARY KEY, value {bytes})"))?;
@@ -86,6 +86,12 @@ fn store(connection: &mut AnyConnection, key: &str, bytes: &[u8]) -> Result<()> 
         AnyConnection::Postgres(connection) => upsert.execute(connection),
         #[cfg(feature = "mariadb")]
         AnyConnection::Mariadb(connection) => insert
+            .on_conflict(diesel::dsl::DuplicatedKeys)
+            .do_update()
+            .set(value)
+            .execute(connection),
+        #[cfg(feature = "mysql")]
+        AnyConnection::Mysql(connection) => insert
             .on_conflict(diesel::dsl::DuplicatedKeys)
             .do_update()
             .set(value)

@@ -64,7 +64,7 @@ pub(super) fn create(cache: &Daytank, url: &str, rows: u32, owners: u32) -> Resu
         upto(owners),
         upto(rows),
     ))?;
-    if backend != Backend::Mariadb {
+    if !backend.is_mysql_like() {
         connection.execute("ANALYZE")?;
     }
     cache.install_triggers::<Account>()?;

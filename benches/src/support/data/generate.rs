@@ -43,8 +43,8 @@ impl Recipe {
     ) -> Result<()> {
         let rows = u64::from(self.rows.saturating_sub(kept));
         let progress = crate::progress::bar("generating", rows * tables.len() as u64);
-        // MariaDB commits at each change of the schema, so those stay out of the transaction there.
-        let schema_apart = connection.backend() == Backend::Mariadb;
+        // MySQL and MariaDB commit at each change of the schema, so those stay out of the transaction.
+        let schema_apart = connection.backend().is_mysql_like();
         if schema_apart {
             tables.iter().try_for_each(|table| self.check_if_present(connection, table))?;
             tables.iter().try_for_each(|table| self.create(connection, table))?;
@@ -115,7 +115,7 @@ impl Recipe {
         let (names, values) =
             (list(|column| column.name.into()), list(|column| column.value.clone()));
         let (bigint, materialized) = match connection.backend() {
-            Backend::Mariadb => ("SIGNED", ""),
+            Backend::Mariadb | Backend::Mysql => ("SIGNED", ""),
             _ => ("BIGINT", "MATERIALIZED"),
         };
 
@@ -148,6 +148,7 @@ impl Recipe {
 
         let (text, as_text) = match backend {
             Backend::Mariadb => ("VARCHAR(64) COLLATE utf8mb4_nopad_bin", "CHAR"),
+            Backend::Mysql => ("VARCHAR(64) COLLATE utf8mb4_0900_bin", "CHAR"),
             _ => ("TEXT", "TEXT"),
         };
         for &(name, prefix, count) in
@@ -162,7 +163,9 @@ impl Recipe {
                 // The Julian day of the same date.
                 Backend::Sqlite => format!("date(2457023.5 + {days})"),
                 Backend::Postgres => format!("DATE '2015-01-01' + CAST({days} AS INTEGER)"),
-                Backend::Mariadb => format!("DATE '2015-01-01' + INTERVAL {days} DAY"),
+                Backend::Mariadb | Backend::Mysql => {
+                    format!("DATE '2015-01-01' + INTERVAL {days} DAY")
+                }
             };
             add(name, "DATE", date);
         }
@@ -210,13 +213,21 @@ fn delete_generated(connection: &mut AnyConnection, table: &Table) -> Result<usi
 
 fn index_and_analyze(connection: &mut AnyConnection, table: &Table) -> Result<()> {
     let name = table.name;
-    connection
-        .execute(&format!("CREATE INDEX IF NOT EXISTS {name}_account ON {name} (account)"))?;
+    let index = format!("{name}_account ON {name} (account)");
+    if connection.backend() != Backend::Mysql {
+        connection.execute(&format!("CREATE INDEX IF NOT EXISTS {index}"))?;
+    } else if connection.integer(&format!(
+        "SELECT count(*) FROM information_schema.statistics WHERE table_schema = database() \
+         AND table_name = '{name}' AND index_name = '{name}_account'"
+    ))? == 0
+    {
+        connection.execute(&format!("CREATE INDEX {index}"))?;
+    }
     let command = match connection.backend() {
         Backend::Sqlite => "ANALYZE",
         // Otherwise the first reader would pay for marking every row as committed.
         Backend::Postgres => "VACUUM ANALYZE",
-        Backend::Mariadb => "ANALYZE TABLE",
+        Backend::Mariadb | Backend::Mysql => "ANALYZE TABLE",
     };
     connection.execute(&format!("{command} {name}"))
 }

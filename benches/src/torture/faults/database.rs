@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use daytank::Cached;
-use daytank_testkit::Backend;
 use fastrand::Rng;
 
 use crate::torture::bank::{self, Account, KEYS};
@@ -81,7 +80,7 @@ impl<'a> Striker<'a> {
     /// overlooks the migration goes on giving the old rows.
     fn rebuild(&mut self, rng: &mut Rng) -> Result<()> {
         let mut connection = self.site.connect()?;
-        if !matches!(connection.backend(), Backend::Sqlite | Backend::Postgres) {
+        if connection.backend().is_mysql_like() {
             // No transaction holds a change of schema here, so the table is not dropped.
             self.site.admin.remove_triggers::<Account>()?;
             connection.execute("ALTER TABLE accounts FORCE, ALGORITHM = COPY; BEGIN")?;

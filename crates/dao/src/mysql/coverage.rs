@@ -219,9 +219,8 @@ impl Coverage {
     pub(super) fn has(&self, trigger: &Trigger, watch: &str, values: &[String]) -> bool {
         let (wanted, text) = (trigger.name(watch), trigger.body(watch, values));
         let on = self.tables.iter().filter(|table| table.table.facts.name == trigger.table);
-        on.flat_map(|table| &table.triggers).any(|(name, _, body)| {
-            *name == wanted && is_same(body, &text)
-        })
+        on.flat_map(|table| &table.triggers)
+            .any(|(name, _, body)| *name == wanted && is_same(body, &text))
     }
 
     /// The name under which the topic's changes are logged, if all of them are.

@@ -124,8 +124,7 @@ impl Trigger {
                 && body.contains(&format!("_writer, '{watch}',"));
         }
         let values = marked("values", body).unwrap_or_default();
-        name == self.name(watch)
-            && is_same(body, &self.body(watch, &values))
+        name == self.name(watch) && is_same(body, &self.body(watch, &values))
     }
 
     fn stem(&self, watch: &str) -> String {

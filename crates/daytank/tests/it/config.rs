@@ -236,7 +236,7 @@ fn a_wrong_setting_is_an_error_with_its_name_and_line_and_no_secret() {
         ("[databse]", "line 2: `databse` is not a setting"),
         ("[database]\npasword = 'hunter2'", "line 3: `database.pasword` is not a setting"),
         ("[database]\npassword = hunter2", "line 3: `password` is not valid TOML"),
-        ("[database]\nurl = 'mysql://me:hunter2@localhost/x'", "line 3: `database.url` must name"),
+        ("[database]\nurl = 'oracle://me:hunter2@localhost/x'", "line 3: `database.url` must name"),
         ("[database]\npool_size = 0", "line 3: `database.pool_size` must be a whole number"),
         ("[sets.a]\n\nmax_memory = -1", "line 4: `sets.a.max_memory` must be a number of bytes"),
         ("[sets.a]\nmax_memory = 1\nmax_entries = 1", "line 4: `sets.a.max_entries` is a second"),

@@ -50,9 +50,14 @@ impl<R: Row> ManyRows<R> {
         let read = || self.read(keys.len(), |version| Some(look_up(version, keys)), recall, select);
         // Only the database can tell whether it has a missing key under another spelling.
         let is_whole = |answer: &Result<Answers<R>>| {
-            self.source.has_exact_keys() || !answer.as_ref().is_ok_and(|it| it.iter().any(Option::is_none))
+            self.source.has_exact_keys()
+                || !answer.as_ref().is_ok_and(|it| it.iter().any(Option::is_none))
         };
-        (keys.len() > 1).then(read).flatten().filter(is_whole).unwrap_or_else(|| self.reader.get_many(keys))
+        (keys.len() > 1)
+            .then(read)
+            .flatten()
+            .filter(is_whole)
+            .unwrap_or_else(|| self.reader.get_many(keys))
     }
 
     pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {

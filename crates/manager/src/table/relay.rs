@@ -102,7 +102,9 @@ impl<R: Row> Relay<R> {
         let source = self.table.open().source();
         let mut rows = Vec::from_iter(source.select(selection)?.into_iter().map(|(_, row)| row));
         if let (Selection::Keys(keys), false) = (selection, source.has_exact_keys()) {
-            let own = |key| rows.binary_search_by(|row| row.key().cmp(key)).ok().map(|at| rows[at].clone());
+            let own = |key| {
+                rows.binary_search_by(|row| row.key().cmp(key)).ok().map(|at| rows[at].clone())
+            };
             let mut answers = Vec::from_iter(keys.iter().map(own));
             source.find_respelt(keys, &mut answers)?;
             rows = once_each(answers.into_iter().flatten());

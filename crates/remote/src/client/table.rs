@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use daytank_manager::{OpenStore, TableParts};
 use daytank_model::{
-    BatchWriter, Committed, Comparison, Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row,
-    RowSource, RowWrite, Selection,
+    BatchWriter, Committed, Comparison, Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline,
+    Result, Row, RowSource, RowWrite, Selection,
 };
 
 use super::link::Link;

@@ -41,9 +41,7 @@ impl Core {
     fn answer(self: &Arc<Self>, request: &Request, access: Access) -> Outcome {
         match &request.call {
             Call::Listen { .. } | Call::Sync => Ok(Answer::Nothing),
-            Call::Describe { topic } => {
-                Ok(self.table(topic)?.describe())
-            }
+            Call::Describe { topic } => Ok(self.table(topic)?.describe()),
             Call::Read { topic, max_staleness_micros, read } => {
                 Ok(self.table(topic)?.read(read, Duration::from_micros(*max_staleness_micros))?)
             }

@@ -50,8 +50,12 @@ fn every_kind_of_cache_works_under_the_default_collation() {
 
         with_connection!(bank.db.backend(), Conn, {
             let queries = cache.queries::<Conn>().max_staleness(2 * HOUR).build().unwrap();
-            let count = || queries.load::<i64>(wallets::table.filter(wallets::owner.eq("ann")).count());
-            assert_eq!([count().unwrap()[0], count().unwrap()[0], queries.stats().hits as i64], [2, 2, 1]);
+            let count =
+                || queries.load::<i64>(wallets::table.filter(wallets::owner.eq("ann")).count());
+            assert_eq!(
+                [count().unwrap()[0], count().unwrap()[0], queries.stats().hits as i64],
+                [2, 2, 1]
+            );
             bank.db.execute("UPDATE wallets SET owner = 'aNN', code = 'W3' WHERE code = 'w3'");
             cache.sync().unwrap();
             assert_eq!(*count().unwrap(), [3]);
@@ -59,7 +63,11 @@ fn every_kind_of_cache_works_under_the_default_collation() {
         check(28, 28);
 
         let objects = cache.objects::<i64>("n").build().unwrap();
-        objects.put("k", &1).and_then(|()| objects.put("K", &2)).and_then(|()| objects.flush()).unwrap();
+        objects
+            .put("k", &1)
+            .and_then(|()| objects.put("K", &2))
+            .and_then(|()| objects.flush())
+            .unwrap();
         assert_eq!(bank.db.integer("SELECT count(*) FROM __daytank_objects"), 2);
 
         wallets.snapshot().unwrap();

@@ -50,9 +50,31 @@ fn a_set_that_was_taken_over_is_unhealthy_until_it_can_be_taken_back() {
     eventually(|| !cache.health().is_current() && cache.health().problem().is_some());
     assert!(cache.health().problem().unwrap().to_string().contains("taken over"));
 
-    assert!(control.swap("set", Some(&other), None).unwrap());
+    eventually(|| {
+        control.swap("set", Some(&control.head("set").unwrap().unwrap().0), None).unwrap()
+    });
     eventually(|| cache.health().is_current() && cache.health().problem().is_none());
     assert_eq!(control.head("set").unwrap(), None);
     set.put("key", &1).unwrap();
     assert!(cache.health().is_current() && control.head("set").unwrap().is_some());
+}
+
+#[test]
+fn a_set_whose_new_owner_has_died_is_healthy_again() {
+    let (database, clock) = (TestDatabase::new(Backend::Sqlite), Clock::mock());
+    let cache = Daytank::builder().url(database.url()).clock(clock.clone()).open().unwrap();
+    let store = Arc::new(MemoryStore::new());
+    let _set =
+        cache.objects::<u8>("set").store(store.clone()).max_staleness(BOUND).build().unwrap();
+    let control = store.control().unwrap();
+    let own = control.head("set").unwrap().unwrap().0;
+    let other = Tenure::new(own.term ^ 1, own.note.clone());
+    assert!(control.swap("set", Some(&own), Some(&other)).unwrap());
+    eventually(|| control.head("set").unwrap().unwrap().0 != other);
+    assert!(!cache.health().is_current());
+    eventually(|| {
+        clock.advance(BOUND / 4);
+        cache.health().is_current()
+    });
+    assert_eq!(control.head("set").unwrap().unwrap().0.term, other.term);
 }

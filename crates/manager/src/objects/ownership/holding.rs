@@ -3,7 +3,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
-use daytank_model::{Clock, Error, ErrorKind, LogEntry, LogPosition, Moment, Result, SetControl};
+use daytank_model::{
+    Clock, Error, ErrorKind, LogEntry, LogPosition, Moment, Result, SetControl, Tenure,
+};
 use parking_lot::Mutex;
 
 use super::log_cursor::LogCursor;
@@ -19,6 +21,9 @@ use crate::support::{Lease, Periodic, Process};
 
 /// The longest pause between polls. A second owner waits this long for its refusal.
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+
+/// The pause between two signs of life that a successor is asked for, each of which is a write.
+const MARK_PAUSE: Duration = Duration::from_secs(30);
 
 const LOST: &str = "was taken over by another process, or lost by its store";
 
@@ -58,6 +63,10 @@ struct Findings {
     problem: Option<Error>,
     /// The set was lost, and the next call can take it back. Memory has nothing until then.
     is_free: bool,
+    /// The record of whoever has the set instead, and since when it has been just so.
+    rival: Option<(Tenure, Moment)>,
+    /// When that record was last marked, to see whether its holder answers.
+    marked: Option<Moment>,
 }
 
 #[derive(Default)]
@@ -240,12 +249,21 @@ impl Ownership {
     /// back. So one that is there for the taking counts as healthy.
     fn look_for_vacancy(&self) {
         let (Some(holder), start) = (self.holder(), self.lease.now()) else { return };
-        let outcome = catching(|| holder.is_free());
+        let may_mark = self.findings.lock().marked.is_none_or(|at| start.since(at) >= MARK_PAUSE);
+        let outcome = catching(|| holder.probe(may_mark));
         let findings = &mut *self.findings.lock();
-        match outcome {
-            Ok(true) => *findings = Findings { confirmed: start, problem: None, is_free: true },
-            Ok(false) => (findings.problem, findings.is_free) = (Some(self.lost()), false),
-            Err(error) => findings.problem = Some(error),
+        findings.marked = may_mark.then_some(start).or(findings.marked);
+        let rival = match outcome {
+            Ok(rival) => rival,
+            Err(error) => return findings.problem = Some(error),
+        };
+        findings.is_free = rival.is_none_or(|(tenure, lease)| {
+            findings.rival.take_if(|(known, _)| *known != tenure);
+            start.since(findings.rival.get_or_insert((tenure, start)).1) > lease
+        });
+        findings.problem = (!findings.is_free).then(|| self.lost());
+        if findings.is_free {
+            findings.confirmed = start;
         }
     }
 
@@ -302,7 +320,7 @@ impl Ownership {
         if let Some(control) = self.backing.store().control().filter(|_| self.is_shared) {
             self.follow(control, end, known)?;
         }
-        *self.findings.lock() = Findings { confirmed: start, problem: None, is_free: false };
+        *self.findings.lock() = Findings { confirmed: start, ..Findings::default() };
         self.lease.renew(start, self.span);
         Ok(true)
     }

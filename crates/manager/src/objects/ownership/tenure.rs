@@ -83,10 +83,17 @@ impl<'a> Holder<'a> {
         Err(self.contended())
     }
 
-    /// Whether [`Holder::acquire`] would find nobody in its way.
-    pub(super) fn is_free(&self) -> Result<bool> {
-        let Some((tenure, _)) = self.control.head(self.set)? else { return Ok(true) };
-        Ok(self.is_shared && self.note_of(&tenure)?.is_shared)
+    /// What stands in the way of [`Holder::acquire`]: a record, and how long it must stay just so
+    /// for its holder to be gone. That is for ever unless it is marked, which this may do.
+    pub(super) fn probe(&self, may_mark: bool) -> Result<Option<(Tenure, Duration)>> {
+        let Some((tenure, _)) = self.control.head(self.set)? else { return Ok(None) };
+        let note = self.note_of(&tenure)?;
+        if self.is_shared && note.is_shared {
+            return Ok(None);
+        }
+        let marked = if may_mark || note.challenge != 0 { self.mark(&tenure, note)? } else { None };
+        let lease = Duration::from_millis(note.lease);
+        Ok(Some(marked.map_or((tenure, Duration::MAX), |marked| (marked, lease))))
     }
 
     /// Leaves the set vacant, unless another has it by now.
@@ -101,14 +108,8 @@ impl<'a> Holder<'a> {
     }
 
     /// Gives the tenure once its holders' leases have run out, or `None` if it has changed.
-    fn challenge(&self, mut tenure: Tenure, note: Note) -> Result<Option<Tenure>> {
-        if note.challenge == 0 {
-            let marked = Note { challenge: random(), ..note }.in_term(tenure.term);
-            if !self.control.swap(self.set, Some(&tenure), Some(&marked))? {
-                return Ok(None);
-            }
-            tenure = marked;
-        }
+    fn challenge(&self, tenure: Tenure, note: Note) -> Result<Option<Tenure>> {
+        let Some(tenure) = self.mark(&tenure, note)? else { return Ok(None) };
         // The holder's clock may run a little slower than this one.
         let (start, lease) = (Instant::now(), Duration::from_millis(note.lease));
         while start.elapsed() < lease + lease / 64 {
@@ -120,6 +121,15 @@ impl<'a> Holder<'a> {
             }
         }
         Ok(Some(tenure))
+    }
+
+    /// Gives the tenure with a challenger's mark on it, or `None` if it has changed.
+    fn mark(&self, tenure: &Tenure, note: Note) -> Result<Option<Tenure>> {
+        if note.challenge != 0 {
+            return Ok(Some(tenure.clone()));
+        }
+        let marked = Note { challenge: random(), ..note }.in_term(tenure.term);
+        Ok(self.control.swap(self.set, Some(tenure), Some(&marked))?.then_some(marked))
     }
 
     fn head_in(&self, term: u64) -> Result<Option<(Tenure, LogPosition)>> {

@@ -125,7 +125,7 @@ impl<'t> Step<'t> {
 
 pub(super) fn cannot_freeze() -> Error {
     let message = "its source cannot read at one moment: that takes a server of this release, or \
-                   on MariaDB a pool of at least two connections";
+                   on MySQL or MariaDB a pool of at least two connections";
     Error::new(ErrorKind::Configuration, message)
 }
 

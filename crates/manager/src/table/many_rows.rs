@@ -7,10 +7,12 @@ use daytank_model::{Error, ErrorKind, KeyRange, Result, Row, Selection};
 use super::mirror::{Mirror, Version};
 use super::preload::Preloader;
 use super::reader::Reader;
-use super::rows::{Rows, Scope, distinct, find};
+use super::rows::{Rows, Scope, distinct, find, once_each};
 use super::source::Source;
 use super::store::{MAX_TRY_ROWS, RowStore};
 use crate::context::Context;
+
+const RESPELLING_TRIES: usize = 8;
 
 type Answers<R> = Vec<Option<Arc<R>>>;
 
@@ -36,28 +38,39 @@ impl<R: Row> ManyRows<R> {
     }
 
     pub(super) fn get_many(&self, keys: &[R::Key]) -> Result<Answers<R>> {
-        let recall = || self.store.recall(keys).into_iter().collect();
-        let select = || {
-            let wanted = distinct(keys.to_vec());
-            if wanted.len() > self.source.parts().source.max_keys() {
-                let message =
-                    "the table is not being followed, and one statement cannot read so many keys";
-                return Err(Error::new(ErrorKind::Unavailable, message));
-            }
-            let rows = self.source.select(Selection::Keys(&wanted))?;
-            Ok(keys.iter().map(|key| find(&rows, key).cloned()).collect())
-        };
-        let read = || self.read(keys.len(), |version| Some(look_up(version, keys)), recall, select);
         // Only the database can tell whether it has a missing key under another spelling.
-        let is_whole = |answer: &Result<Answers<R>>| {
-            self.source.has_exact_keys()
-                || !answer.as_ref().is_ok_and(|it| it.iter().any(Option::is_none))
-        };
+        let is_sure =
+            |rows: &Answers<R>| self.source.has_exact_keys() || rows.iter().all(Option::is_some);
+        let read = |version: &Version<R>| Some(look_up(version, keys)).filter(is_sure);
+        let recall = || self.store.recall(keys).into_iter().collect::<Option<_>>().filter(is_sure);
         (keys.len() > 1)
-            .then(read)
+            .then(|| self.read(keys.len(), read, recall, || self.select_many(keys)))
             .flatten()
-            .filter(is_whole)
             .unwrap_or_else(|| self.reader.get_many(keys))
+    }
+
+    /// One statement gives the rows. Any later ones only say which of those a key stands for.
+    fn select_many(&self, keys: &[R::Key]) -> Result<Answers<R>> {
+        let (wanted, everything) =
+            (distinct(keys.to_vec()), KeyRange { after: None, through: None });
+        let is_few = wanted.len() <= self.source.parts().source.max_keys();
+        let selection =
+            if is_few { Selection::Keys(&wanted) } else { Selection::Range(&everything) };
+        for _ in 0..RESPELLING_TRIES {
+            let rows = self.source.select_in_any_spelling(selection)?;
+            let mut answers = Vec::from_iter(keys.iter().map(|key| find(&rows, key).cloned()));
+            if self.source.has_exact_keys() {
+                return Ok(answers);
+            }
+            self.source.find_respelt(keys, &mut answers)?;
+            let as_selected = |row: Option<Arc<R>>| find(&rows, &row?.key()).cloned();
+            let answers = Vec::from_iter(answers.into_iter().map(as_selected));
+            // A row that no key stands for was removed or respelt in between.
+            if !is_few || once_each(answers.iter().flatten().cloned()).len() == rows.len() {
+                return Ok(answers);
+            }
+        }
+        Err(Error::new(ErrorKind::Unavailable, "the keys that were asked for keep being respelt"))
     }
 
     pub(super) fn get_scope(&self, scope: &Scope<R>) -> Result<Rows<R>> {

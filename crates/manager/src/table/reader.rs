@@ -52,7 +52,7 @@ impl<R: Row> Reader<R> {
         self.source.find_respelt(keys, &mut rows).map(|()| rows)
     }
 
-    fn get_as_spelt(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
+    pub(super) fn get_as_spelt(&self, keys: &[R::Key]) -> Result<Vec<Option<Arc<R>>>> {
         let store = &*self.store;
         if !store.watch().catch_up() {
             let query = || {

@@ -87,9 +87,14 @@ impl<R: Row> Relay<R> {
         Ok(once_each(self.table.get_many(keys)?.into_iter().flatten()))
     }
 
-    /// The rows with these keys, each current by itself, which is all that a preload needs.
+    /// The rows whose keys are stored just so, each current by itself, which is all that a preload needs.
     pub fn get_each(&self, keys: &[R::Key]) -> Result<Vec<Arc<R>>> {
-        Ok(self.table.open().reader().get_many(keys)?.into_iter().flatten().collect())
+        Ok(self.table.open().reader().get_as_spelt(keys)?.into_iter().flatten().collect())
+    }
+
+    /// Whether each of these keys has a row, under any spelling.
+    pub fn has_each(&self, keys: &[R::Key]) -> Result<bool> {
+        Ok(self.table.open().reader().get_many(keys)?.iter().all(Option::is_some))
     }
 
     /// The same for every row.

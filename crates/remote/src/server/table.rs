@@ -241,7 +241,7 @@ where
             return Ok(false);
         }
         let keys = self.unpack_keys(keys)?;
-        Ok(self.relay.get_each(&keys)?.len() < keys.len())
+        Ok(!self.relay.has_each(&keys)?)
     }
 
     fn hidden_fields(&self) -> Vec<&'static str> {

@@ -1,14 +1,14 @@
 //! A schema that says nothing of collations, and so ignores case.
 
-use daytank::{Cached, Daytank, Loading};
+use daytank::{Cached, Daytank, Loading, TableCache};
 use diesel::prelude::*;
 
 use super::on_both;
-use crate::accounts::HOUR;
+use crate::accounts::{Bank, HOUR};
 
 diesel::table! { wallets (code) { code -> Text, owner -> Text, balance -> BigInt } }
 
-#[derive(Clone, Debug, Queryable, Cached)]
+#[derive(Clone, Debug, Queryable, Cached, serde::Deserialize, serde::Serialize)]
 #[diesel(primary_key(code))]
 struct Wallet {
     code: String,
@@ -75,5 +75,52 @@ fn every_kind_of_cache_works_under_the_default_collation() {
         let (wallets, _cache) = start();
         assert_eq!(wallets.get_all().unwrap().iter().map(|row| row.balance).sum::<i64>(), 20);
         assert_eq!(wallets.stats().rows_loaded, 1);
+    });
+}
+
+fn wallets(bank: &Bank) -> (Daytank, TableCache<Wallet>) {
+    bank.db.execute(
+        "CREATE TABLE wallets (code VARCHAR(9) PRIMARY KEY, owner VARCHAR(9), balance BIGINT) \
+         COLLATE utf8mb4_general_ci; \
+         INSERT INTO wallets VALUES ('a', '', 10), ('b', '', 10), ('c', '', 10), ('d', '', 10)",
+    );
+    let cache = bank.builder().poll_interval(HOUR).open().unwrap();
+    cache.install_triggers::<Wallet>().unwrap();
+    let wallets = cache.table().loading(Loading::Full).max_staleness(2 * HOUR).build().unwrap();
+    (cache, wallets)
+}
+
+#[test]
+fn many_keys_show_one_moment_although_some_are_missing_or_respelt() {
+    on_both(0, |bank| {
+        let (_cache, wallets) = wallets(bank);
+        for keys in [["a", "b", "c", "nobody"], ["A", "b", "C", "nobody"]] {
+            bank.db.execute(
+                "UPDATE wallets SET balance = balance + IF(code = 'a', -1, 1) WHERE code < 'c'",
+            );
+            wallets.update("b", |row| row.owner.push('x')).unwrap();
+            let rows = wallets.get_many(&keys.map(String::from)).unwrap();
+            assert_eq!(Vec::from_iter(rows.iter().map(Option::is_some)), [true, true, true, false]);
+            assert_eq!(rows.iter().flatten().map(|row| row.balance).sum::<i64>(), 30);
+        }
+    });
+}
+
+#[cfg(all(feature = "client", feature = "server"))]
+#[test]
+fn a_client_loads_a_respelt_row_once() {
+    on_both(0, |bank| {
+        let (cache, wallets) = wallets(bank);
+        let server = cache.server().table(&wallets).build().unwrap().listen(0).unwrap();
+        let load = || {
+            let client = daytank::Client::builder().server(format!("http://{}", server.address()));
+            let client = client.max_staleness(2 * HOUR).build().unwrap();
+            let near = client.table::<Wallet>().loading(Loading::Full).chunk_rows(3).build();
+            Vec::from_iter(near.unwrap().get_all().unwrap().iter().map(|row| row.code.clone()))
+        };
+        assert_eq!(load(), ["a", "b", "c", "d"]);
+        bank.db.execute("UPDATE wallets SET code = 'A' WHERE code = 'a'");
+        cache.sync().unwrap();
+        assert_eq!(load(), ["A", "b", "c", "d"]);
     });
 }

@@ -148,7 +148,10 @@ impl<R: Row> Mirror<R> {
     pub(crate) fn discard(&self) {
         if self.is_possible() {
             self.context.follower().publisher().publish(|draft| self.state.discard(draft), |_| ());
-            self.course.lock().has_bad_row = false;
+            // What went wrong with these rows, such as a migration's lock, is no bar to the next.
+            let mut course = self.course.lock();
+            course.has_bad_row = false;
+            course.failure.take_if(|(error, _)| error.kind() != ErrorKind::Configuration);
         }
     }
 

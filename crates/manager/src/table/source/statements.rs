@@ -70,6 +70,15 @@ impl<R: Row> Source<R> {
     /// Reads in one statement, or in as few as a long list of keys allows. Memory knows each row only
     /// by the key that it has, so no other spelling finds it here.
     pub(crate) fn select(&self, selection: Selection<'_, R>) -> Result<Keyed<R>> {
+        self.select_rows(selection, !self.has_exact_keys())
+    }
+
+    /// The same, with the rows that another spelling finds. One statement must hold all the keys.
+    pub(crate) fn select_in_any_spelling(&self, selection: Selection<'_, R>) -> Result<Keyed<R>> {
+        self.select_rows(selection, false)
+    }
+
+    fn select_rows(&self, selection: Selection<'_, R>, drops_respelt: bool) -> Result<Keyed<R>> {
         let kind = match selection {
             Selection::Keys([_]) => StatementKind::Key,
             Selection::Keys(_) => StatementKind::Batch,
@@ -78,7 +87,7 @@ impl<R: Row> Source<R> {
         };
         select_with(&*self.parts.source, selection, |selection| {
             let mut rows = self.run(kind, |source| source.rows(selection))?;
-            if let (Selection::Keys(keys), false) = (selection, self.has_exact_keys()) {
+            if let (Selection::Keys(keys), true) = (selection, drops_respelt) {
                 let keys = BTreeSet::from_iter(keys);
                 rows.retain(|row| keys.contains(&row.key()));
             }

@@ -2,7 +2,7 @@
 -- The rows that it adds have a key of their own, so that a dump of the data can be restored beside them.
 CREATE TABLE IF NOT EXISTS __daytank_migrations (
     version BIGINT NOT NULL,
-    origin BIGINT UNSIGNED NOT NULL DEFAULT (uuid_short()) INVISIBLE,
+    origin BIGINT UNSIGNED NOT NULL INVISIBLE,
     PRIMARY KEY (version, origin)
 ) ENGINE = InnoDB;
 
@@ -45,11 +45,11 @@ CREATE TABLE IF NOT EXISTS __daytank_object_log (
 -- Rows that are only ever locked. A set's writers share one, so that others can wait for them all.
 CREATE TABLE IF NOT EXISTS __daytank_object_fences (
     slot BIGINT NOT NULL,
-    origin BIGINT UNSIGNED NOT NULL DEFAULT (uuid_short()) INVISIBLE,
+    origin BIGINT UNSIGNED NOT NULL INVISIBLE,
     PRIMARY KEY (slot, origin)
 ) ENGINE = InnoDB;
-INSERT IGNORE INTO __daytank_object_fences (slot)
+INSERT IGNORE INTO __daytank_object_fences (slot, origin)
     WITH RECURSIVE slots (slot) AS (SELECT 0 UNION ALL SELECT slot + 1 FROM slots WHERE slot < 255)
-    SELECT slot FROM slots WHERE NOT EXISTS (SELECT 1 FROM __daytank_object_fences);
+    SELECT slot, uuid_short() FROM slots WHERE NOT EXISTS (SELECT 1 FROM __daytank_object_fences);
 
-INSERT IGNORE INTO __daytank_migrations VALUES (1);
+INSERT IGNORE INTO __daytank_migrations (version, origin) VALUES (1, uuid_short());

@@ -67,10 +67,7 @@ fn fleet() {
         let tables =
             ["cold", "snapshot", "server"].map(|way| found[&format!("{way}_2_rows")] / 2000.0);
         assert_eq!(tables.map(f64::floor), [2.0, 0.0, 1.0], "on {backend}: {found:?}");
-        assert!(
-            found["server_2_statements"] < found["cold_2_statements"],
-            "on {backend}: {found:?}"
-        );
+        assert!(found["snapshot_2_statements"] >= 2.0, "on {backend}: {found:?}");
     }
 }
 

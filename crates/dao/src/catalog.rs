@@ -73,8 +73,10 @@ pub struct TableFacts {
 pub(crate) enum Filler {
     /// The table's counter.
     Serial,
-    /// This expression.
-    Default(String),
+    /// A default that is the same each time.
+    Constant,
+    /// A default with this expression.
+    Expression(String),
 }
 
 /// A column as the catalog has it.

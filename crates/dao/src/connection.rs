@@ -18,7 +18,7 @@ mod watchdog;
 pub(crate) use checkout::{Checkout, Held};
 pub(crate) use driver::{Baseline, Driver};
 pub(crate) use frozen::FrozenRead;
-pub(crate) use lender::{Lender, R2d2, Reach, take};
+pub(crate) use lender::{R2d2, Reach, take};
 pub(crate) use link::Link;
 pub(crate) use session::in_transaction;
 pub use settings::ConnectionSettings;
@@ -27,5 +27,5 @@ pub(crate) use watchdog::Watchdog;
 #[cfg(feature = "diesel-async")]
 pub(crate) use {
     checkout::Owned,
-    lender::{Loan, shortage},
+    lender::{Lender, Loan, shortage},
 };

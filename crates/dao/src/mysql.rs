@@ -22,6 +22,7 @@ mod state;
 mod table_ids;
 mod transaction;
 mod triggers;
+mod two_phase;
 mod writes;
 
 use diesel::QueryResult;

@@ -135,8 +135,8 @@ impl DaytankBuilder {
     }
 
     /// Whether to keep connections out of the application's pool, so that leases and reads go on
-    /// while it is full: one for polls, one for reads by key or index, and on MariaDB one for views.
-    /// They are taken once a table is watched or objects are stored.
+    /// while it is full: one for polls, one for reads by key or index, and on MySQL and MariaDB one
+    /// for views. They are taken once a table is watched or objects are stored.
     ///
     /// Those of an async pool do not count against it. Those of an r2d2 pool do, so raise its
     /// `max_size`; one of four or fewer gives only the first. The default is `true`, except with
@@ -146,8 +146,8 @@ impl DaytankBuilder {
         self
     }
 
-    /// Opens at most this many pooled connections, and one more each to follow the change log
-    /// and to renew the leases of object caches. The default is 10.
+    /// Opens at most this many pooled connections, and one more each to follow the change log,
+    /// to renew the leases of object caches, and on MySQL and MariaDB for views. The default is 10.
     pub fn pool_size(mut self, connections: u32) -> Self {
         self.connections.pool_size = connections;
         self

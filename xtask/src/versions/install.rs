@@ -85,7 +85,8 @@ fn debian_mariadb(folder: &Path) -> Result<PathBuf> {
         ("bin/mariadb", &load, ""),
         ("bin/mariadb-dump", &load, ""),
         ("bin/my_print_defaults", &load, ""),
-        ("bin/mariadb-install-db", "", &base),
+        // Unless forced, it would look up the host's name with yet another program.
+        ("bin/mariadb-install-db", "", &format!("{base} --force")),
     ] {
         let (path, moved) = (usr.join(program), usr.join(format!("{program}.real")));
         fs::rename(&path, &moved).with_context(|| format!("the packages have no {program}"))?;

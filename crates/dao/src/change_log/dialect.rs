@@ -33,6 +33,11 @@ pub(crate) trait LogDialect: Catalog {
         read(conn)
     }
 
+    /// Whether a table is still the one that a poll outside the frozen transaction found.
+    fn is_as_polled(_conn: &mut Self::Connection, _table: &str, _cursor: &Cursor) -> Result<bool> {
+        Ok(true)
+    }
+
     /// See [`daytank_model::ChangeFeed::poll`].
     fn poll(
         conn: &mut Self::Connection,

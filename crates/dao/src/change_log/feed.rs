@@ -87,7 +87,16 @@ impl<DB: LogDialect> ChangeFeed for ChangeLog<DB> {
             // The first read of any table fixes the moment.
             let first = Sql::<DB>::new(format!("SELECT max(retention_ms) FROM {LOG}"));
             reader.run(move |conn| first.first::<(Option<i64>,)>(conn))?;
-            (reader, self.poll(subscriptions)?)
+            let statuses = self.poll(subscriptions)?;
+            for (asked, status) in subscriptions.iter().zip(&statuses) {
+                if let FeedStatus::Unchanged(to)
+                | FeedStatus::Changed(to)
+                | FeedStatus::Restarted(to) = status
+                {
+                    reader.note_polled(&asked.topic, to);
+                }
+            }
+            (reader, statuses)
         } else {
             return Ok(None);
         };

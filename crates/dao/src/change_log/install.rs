@@ -56,15 +56,14 @@ pub(crate) fn install<DB: TriggerDialect>(
 
 fn repair<DB: TriggerDialect>(link: &Arc<Link<DB>>, plan: Plan) -> Result<()> {
     change_schema(link, move |conn| {
-        // This waits for any other process that is installing, which may leave nothing to do.
-        DB::run_ddl(conn, "SELECT 1")?;
-        match condition::<DB>(conn, &plan)? {
+        // Another process that is installing may leave nothing to do.
+        DB::in_turn(conn, |conn| match condition::<DB>(conn, &plan)? {
             (Condition::Current, _) => Ok(()),
             (_, table) => {
                 let script = DB::repair_sql(conn, &plan, &table)?;
                 DB::run_ddl(conn, &script)
             }
-        }
+        })
     })
 }
 

@@ -85,6 +85,15 @@ pub trait Driver: Dialect {
     /// that do the same. The caller has begun a transaction, where one can hold DDL.
     fn run_ddl(conn: &mut Self::Connection, script: &str) -> Result<()>;
 
+    /// Lets no other process's [`Driver::run_ddl`] come between what `work` finds and what it runs.
+    fn in_turn<T>(
+        conn: &mut Self::Connection,
+        work: impl FnOnce(&mut Self::Connection) -> Result<T>,
+    ) -> Result<T> {
+        // The turn lasts as long as the transaction.
+        Self::run_ddl(conn, "SELECT 1").and_then(|()| work(conn))
+    }
+
     /// Fails if tables that `script` creates would stop the database's replication.
     fn check_new_tables(_conn: &mut Self::Connection, _script: &str) -> Result<()> {
         Ok(())

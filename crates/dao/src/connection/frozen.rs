@@ -1,6 +1,7 @@
 use std::any::Any;
+use std::collections::HashMap;
 
-use daytank_model::{Error, ErrorKind, Result};
+use daytank_model::{Cursor, Error, ErrorKind, Result};
 
 use super::driver::Driver;
 use super::link::Link;
@@ -8,11 +9,23 @@ use super::session::Session;
 use crate::errors::statement_failed;
 
 /// A transaction whose reads all show the moment of the first. Dropping it ends it.
-pub(crate) struct FrozenRead<DB: Driver>(Session<DB>);
+pub(crate) struct FrozenRead<DB: Driver> {
+    session: Session<DB>,
+    /// Each topic's cursor from a poll on another connection, until its table has been checked.
+    polled: HashMap<String, Cursor>,
+}
 
 impl<DB: Driver> FrozenRead<DB> {
     pub(crate) fn begin(link: &Link<DB>) -> Result<Self> {
-        link.begin_frozen().map(Self)
+        Ok(Self { session: link.begin_frozen()?, polled: HashMap::new() })
+    }
+
+    pub(crate) fn note_polled(&mut self, topic: &str, cursor: &Cursor) {
+        self.polled.insert(topic.to_owned(), cursor.clone());
+    }
+
+    pub(crate) fn take_polled(&mut self, topic: &str) -> Option<Cursor> {
+        self.polled.remove(topic)
     }
 
     pub(crate) fn from_any(reader: &mut dyn Any) -> Result<&mut Self> {
@@ -26,7 +39,7 @@ impl<DB: Driver> FrozenRead<DB> {
         &mut self,
         work: impl FnOnce(&mut DB::Connection) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.0.run(work)
+        self.session.run(work)
     }
 }
 

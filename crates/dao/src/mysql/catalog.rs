@@ -1,7 +1,7 @@
 use daytank_model::{Comparison, Result};
 
 use super::flavor::{IS_MARIADB, either, is_mariadb};
-use super::names::{Name, literal};
+use super::names::Name;
 use super::{Conn, Family};
 use crate::catalog::{Catalog, ColumnFacts, Filler, TableFacts};
 use crate::dialect::Kind;
@@ -81,7 +81,7 @@ pub(super) fn describe<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<O
         let expression = expression.filter(|_| extra.contains("VIRTUAL"));
         expressions.extend(expression.map(|text| if is_mariadb { text } else { unescaped(&text) }));
         if !is_mariadb {
-            fillers.extend(filler(&column, &extra, default).map(|it| (column.name.clone(), it)));
+            fillers.extend(filler(&extra, default).map(|it| (column.name.clone(), it)));
         }
         columns.push(column);
     }
@@ -99,13 +99,15 @@ pub(super) fn describe<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<O
     Ok(Some(Table { facts, defined_at, file: file.to_ascii_lowercase(), expressions }))
 }
 
-/// MySQL's catalog gives a constant bare, or in hex if it is bytes.
-fn filler(column: &ColumnFacts, extra: &str, default: Option<String>) -> Option<Filler> {
-    if extra.contains("auto_increment") {
-        return Some(Filler::Serial);
+/// MySQL's catalog garbles what is not ASCII, and an expression of other columns cannot be run alone.
+fn filler(extra: &str, default: Option<String>) -> Option<Filler> {
+    match default {
+        _ if extra.contains("auto_increment") => Some(Filler::Serial),
+        Some(text) if extra.contains("DEFAULT_GENERATED") => {
+            (text.is_ascii() && !text.contains('`')).then(|| Filler::Expression(unescaped(&text)))
+        }
+        default => default.map(|_| Filler::Constant),
     }
-    let is_sql = extra.contains("DEFAULT_GENERATED") || kind_of(column) == Kind::Binary;
-    default.map(|text| Filler::Default(if is_sql { unescaped(&text) } else { literal(&text) }))
 }
 
 /// MySQL's catalog has a backslash before each quote and backslash of an expression.

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use daytank_model::{Error, ErrorKind, Result};
 use diesel::connection::CacheSize;
-use diesel::{Connection, ConnectionError, QueryResult};
+use diesel::{Connection, ConnectionError, ConnectionResult, QueryResult};
 
 use super::flavor::{check_server, either};
 use super::names::quote;
@@ -121,6 +121,10 @@ impl<DB: Family> Driver for DB {
     fn run_ddl(conn: &mut Conn<DB>, script: &str) -> Result<()> {
         transaction::run_ddl(conn, script)
     }
+
+    fn in_turn<T>(conn: &mut Conn<DB>, work: impl FnOnce(&mut Conn<DB>) -> Result<T>) -> Result<T> {
+        transaction::in_turn(conn, work)
+    }
 }
 
 /// Diesel gives the driver no time limit for connecting, so that too runs on a helper thread.
@@ -136,7 +140,7 @@ fn connect<DB: Family>(url: &str, timeout: Duration) -> Result<Conn<DB>> {
     check_options(product, url)?;
     let url = url.to_owned();
     let attempt = move || {
-        let mut conn = Conn::<DB>::establish(&url).map_err(|cause| match cause {
+        let mut conn = establish::<DB>(&url).map_err(|cause| match cause {
             ConnectionError::InvalidConnectionUrl(_) => Error::new(
                 ErrorKind::Configuration,
                 format!(
@@ -156,6 +160,17 @@ fn connect<DB: Family>(url: &str, timeout: Duration) -> Result<Conn<DB>> {
     let outcome = WATCHDOG.run(timeout, attempt);
     WATCHDOG.dismiss_idle();
     outcome.map_err(|silence| failed(silence.to_string()))?
+}
+
+/// Under `preferred`, libmariadb logs in to MySQL as if it had TLS even where the server has none.
+fn establish<DB: Family>(url: &str) -> ConnectionResult<Conn<DB>> {
+    const PREFERRED: &str = "ssl_mode=preferred";
+    match (Conn::<DB>::establish(url), url.rsplit_once(PREFERRED)) {
+        (Err(refusal), Some((head, tail))) if refusal.to_string().contains("Access denied") => {
+            Conn::<DB>::establish(&format!("{head}ssl_mode=disabled{tail}")).map_err(|_| refusal)
+        }
+        (outcome, _) => outcome,
+    }
 }
 
 /// Diesel passes over any other option, even one that asks for TLS.

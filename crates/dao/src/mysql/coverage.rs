@@ -91,7 +91,13 @@ impl Inspector {
                 let facts = &parent.table.facts;
                 needed.extend(cascade.on_delete.then(|| Trigger::on_parent_delete(facts)));
                 if let Some(columns) = &cascade.on_update {
-                    needed.push(Trigger::on_parent_update::<DB>(facts, columns)?);
+                    needed.push(Trigger::on_parent_update::<DB>(facts, columns).map_err(|_| {
+                        schema_error(format!(
+                            "updates of {} cascade into {name}, so watching that takes the SELECT \
+                             privilege on the columns {columns:?}",
+                            facts.identity
+                        ))
+                    })?);
                 }
                 if !tables.iter().any(|table| Rc::ptr_eq(table, &parent)) {
                     tables.push(parent);
@@ -262,15 +268,13 @@ impl Coverage {
     }
 }
 
+/// A user with few rights may see only one of the two lists that this reads, or not the parent's name.
 fn cascades<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<Vec<Cascade>> {
     let name = Name { schema: None, table: table.to_owned() };
     let sql =
         "SELECT constraint_name, referenced_column_name FROM information_schema.key_column_usage";
     let sql = name.filter(Sql::<DB>::new(sql)).text(" AND referenced_column_name IS NOT NULL");
     let columns: Vec<(String, String)> = sql.text(" ORDER BY ordinal_position").load(conn)?;
-    if columns.is_empty() {
-        return Ok(Vec::new());
-    }
     let sql = Sql::<DB>::new(
         "SELECT constraint_name, \
            nullif(CAST(unique_constraint_schema AS BINARY), CAST(database() AS BINARY)), \
@@ -279,21 +283,27 @@ fn cascades<DB: Family>(conn: &mut Conn<DB>, table: &str) -> Result<Vec<Cascade>
          FROM information_schema.referential_constraints \
          WHERE constraint_schema = database() AND table_name = ",
     );
-    let keys: Vec<(String, _, _, i64, i64)> = sql.bind(table).text(" ORDER BY 1").load(conn)?;
-    if keys.is_empty() {
-        return Err(schema_error(format!(
+    type Key = (String, Option<String>, Option<String>, i64, i64);
+    let keys: Vec<Key> = sql.bind(table).text(" ORDER BY 1").load(conn)?;
+    let hidden = || {
+        schema_error(format!(
             "seeing whether the foreign keys of {name} cascade takes the TRIGGER privilege on the \
              whole database"
-        )));
+        ))
+    };
+    if keys.is_empty() && !columns.is_empty() {
+        return Err(hidden());
     }
     let referenced = |key: &str| {
         columns.iter().filter(|(name, _)| name == key).map(|(_, column)| column.clone()).collect()
     };
     let acting = keys.into_iter().filter(|(.., on_delete, on_update)| on_delete + on_update > 0);
-    let cascade = |(key, schema, table, on_delete, on_update): (String, _, _, i64, i64)| Cascade {
-        parent: Name { schema, table }.to_string(),
-        on_delete: on_delete == 1,
-        on_update: (on_update == 1).then(|| referenced(&key)),
+    let cascade = |(key, schema, table, on_delete, on_update): Key| {
+        Ok(Cascade {
+            parent: Name { schema, table: table.ok_or_else(hidden)? }.to_string(),
+            on_delete: on_delete == 1,
+            on_update: (on_update == 1).then(|| referenced(&key)),
+        })
     };
-    Ok(acting.map(cascade).collect())
+    acting.map(cascade).collect()
 }

@@ -49,7 +49,12 @@ pub(super) fn foresee<DB: Family>(
                 Param::new(either.text(", last_insert_id())"))
             }
             (Some(value), _) => value,
-            (None, Some(Filler::Default(expression))) => {
+            (None, Some(Filler::Constant)) => {
+                condition =
+                    condition.text(&format!(" AND {0} = DEFAULT({0})", quote(&column.name)));
+                continue;
+            }
+            (None, Some(Filler::Expression(expression))) => {
                 let Some(value) = evaluate(conn, expression, column)? else { return Ok(None) };
                 values.push((column.name.clone(), value.clone()));
                 value

@@ -8,11 +8,10 @@ use daytank_model::{Cursor, Error, ErrorKind, FeedStatus, Result};
 
 use super::coverage::{self, Inspector, LogTables};
 use super::definitions::{BEFORE_VALUES, decode};
-use super::position::{Position, Witness, sealed_head};
-use super::replication;
+use super::position::{Position, Step, Witness, sealed_head};
 use super::state::{self, EPOCH, Server, State};
 use super::table_ids::{TableIds, without_process};
-use super::{Conn, Family};
+use super::{Conn, Family, catalog, replication, two_phase};
 use crate::catalog::ColumnFacts;
 use crate::change_log::{CHANGES, LOG, LogDialect, Topic, blind};
 use crate::errors::schema_error;
@@ -36,6 +35,7 @@ struct Place {
 
 /// Where a topic's changes come from.
 struct Source {
+    /// Its low half is of the table's ids alone.
     fingerprint: u64,
     /// The fingerprint that a cursor of version 1 has.
     old_fingerprint: u64,
@@ -43,9 +43,6 @@ struct Source {
     blind_spot: Option<String>,
     defined_at: Option<i64>,
 }
-
-/// Where a reader has got to, and the names that were logged under on the way.
-type Progress = Option<(Position, BTreeSet<String>)>;
 
 impl<DB: Family> LogDialect for DB {
     type Memory = ();
@@ -66,6 +63,14 @@ impl<DB: Family> LogDialect for DB {
         Sql::<DB>::new(lock).unprepared().load::<(i64,)>(conn).and_then(|_| read(conn))
     }
 
+    /// InnoDB gives no sign of a partition that was dropped or exchanged, or of a table swapped in.
+    fn is_as_polled(conn: &mut Conn<DB>, table: &str, cursor: &Cursor) -> Result<bool> {
+        let found = catalog::describe(conn, table)?;
+        let Some((found, place)) = found.zip(Place::parse(cursor)) else { return Ok(false) };
+        let ids = TableIds::read(conn, &[&found.file], found.facts.has_returning)?;
+        Ok(place.fingerprint as u32 == ids.hash_of(&found.file))
+    }
+
     fn poll(
         conn: &mut Conn<DB>,
         (): &mut (),
@@ -82,7 +87,7 @@ impl<DB: Family> LogDialect for DB {
                 if !from.holds_in(conn, &server)? {
                     place = None;
                 } else if let Entry::Vacant(slot) = progress.entry(from.position.clone()) {
-                    slot.insert(advance(conn, &from.position, head)?);
+                    slot.insert(advance(conn, &from.position, head, &server)?);
                 }
             }
             places.push(place);
@@ -95,7 +100,7 @@ impl<DB: Family> LogDialect for DB {
         };
         let (mut fresh, mut witnesses, mut statuses) = (None, HashMap::new(), Vec::new());
         for (place, source) in places.into_iter().zip(sources) {
-            let Source { fingerprint, watch, blind_spot, .. } = match source {
+            let Source { fingerprint, watch, mut blind_spot, .. } = match source {
                 Ok(source) => source,
                 Err(status) => {
                     statuses.push(status);
@@ -107,7 +112,8 @@ impl<DB: Family> LogDialect for DB {
             let reached =
                 place.as_ref().and_then(|at| Some((at, progress.get(&at.position)?.as_ref()?)));
             let (status, position, witness): (fn(_) -> _, _, _) = match reached {
-                Some((from, (to, watches))) => {
+                Some((from, Step { to, watches, is_overtaken, .. })) => {
+                    blind_spot = blind_spot.or(is_overtaken.then(|| two_phase::BLIND_SPOT.into()));
                     let witness = match witnesses.entry(from.position.clone()) {
                         _ if watches.is_empty() => from.witness,
                         Entry::Occupied(known) => *known.get(),
@@ -263,7 +269,8 @@ fn sources<DB: Family>(
         let Server { run, place, .. } = server;
         let (log, expressions) = (log.fingerprint(ids), coverage.expressions());
         Ok(Source {
-            fingerprint: fingerprint(format!("{place} {replicated} {log} {expressions:?}"))?,
+            fingerprint: fingerprint(format!("{place} {replicated} {log} {expressions:?}"))? << 32
+                | u64::from(ids.hash_of(coverage.file())),
             old_fingerprint: fingerprint(format!("{run} {replicated}"))?,
             blind_spot: coverage.blind_spot.clone().or_else(|| as_replica.clone()),
             defined_at: coverage.defined_at(),
@@ -281,17 +288,23 @@ fn finding<T>(outcome: Result<T>) -> Result<Result<T, FeedStatus>> {
     }
 }
 
-fn advance<DB: Family>(conn: &mut Conn<DB>, from: &Position, head: i64) -> Result<Progress> {
-    let (mut position, mut watches) = (from.clone(), BTreeSet::new());
-    for _ in 0..MOST_STEPS {
-        let step = position.step(conn, head)?;
-        position = step.to;
-        watches.extend(step.watches);
-        if step.is_last {
-            return Ok(Some((position, watches)));
+/// The whole way to the head as one step, unless it is too long.
+fn advance<DB: Family>(
+    conn: &mut Conn<DB>,
+    from: &Position,
+    head: i64,
+    server: &Server,
+) -> Result<Option<Step>> {
+    let mut whole = from.step(conn, head, server.two_phase())?;
+    for _ in 1..MOST_STEPS {
+        if !whole.is_last {
+            let mut next = whole.to.step(conn, head, server.two_phase())?;
+            next.watches.append(&mut whole.watches);
+            next.is_overtaken |= whole.is_overtaken;
+            whole = next;
         }
     }
-    Ok(None)
+    Ok(whole.is_last.then_some(whole))
 }
 
 impl Place {

@@ -3,7 +3,8 @@
 //! Each row names its writer, a connection, and one writer's transactions end in the order that they
 //! began. So a position is a highest id, and the first uncommitted id of each writer that has one
 //! below it. A `READ UNCOMMITTED` read shows those. An id that it does not show was rolled back or
-//! never used, and needs no remembering.
+//! never used, and needs no remembering. The one exception to that order is a prepared XA transaction
+//! on MySQL, which a step reports as overtaken: see [`super::two_phase`].
 //!
 //! That leaves the id that a writer has drawn and not yet inserted. Ids are therefore ticks of
 //! `UUID_SHORT()`, a counter that anybody can read outside a transaction. A trigger reads it again
@@ -16,6 +17,7 @@ use std::fmt;
 
 use daytank_model::{Error, ErrorKind, Result};
 
+use super::two_phase::TwoPhase;
 use super::{Conn, Family};
 use crate::change_log::CHANGES;
 use crate::connection::in_transaction;
@@ -53,6 +55,8 @@ pub(super) struct Step {
     /// The names that were logged under on the way.
     pub(super) watches: BTreeSet<String>,
     pub(super) is_last: bool,
+    /// Whether an open writer may have committed later rows, which cannot be reported yet.
+    pub(super) is_overtaken: bool,
 }
 
 /// The highest id, once no change can still be logged only at or below it. It may be uncommitted,
@@ -122,34 +126,52 @@ impl Position {
     }
 
     /// Moves toward a head from [`sealed_head`].
-    pub(super) fn step<DB: Family>(&self, conn: &mut Conn<DB>, head: i64) -> Result<Step> {
-        let head = head.max(self.head);
-        let mut to = Self { head, open: self.still_open(conn)? };
-        let ended = self.open.iter().filter(|(writer, _)| !to.open.contains_key(writer));
+    pub(super) fn step<DB: Family>(
+        &self,
+        conn: &mut Conn<DB>,
+        head: i64,
+        two_phase: TwoPhase,
+    ) -> Result<Step> {
+        let to = Self { head: head.max(self.head), open: self.still_open(conn)? };
+        let mut step = Step { to, watches: BTreeSet::new(), is_last: true, is_overtaken: false };
+        if two_phase.may_have_prepared(conn, step.to.open.keys())? {
+            let committing = step.to.committing(conn)?;
+            if !committing.is_empty() {
+                step.to.open = self.still_open(conn)?;
+                step.is_overtaken = committing.iter().any(|it| step.to.open.contains_key(it));
+            }
+        }
+        let ended = self.open.iter().filter(|(writer, _)| !step.to.open.contains_key(writer));
         let start = ended.fold(self.head, |start, (_, first)| start.min(first - 1));
-        let mut watches = BTreeSet::new();
-        if start == head {
-            return Ok(Step { to, watches, is_last: true });
+        if start == step.to.head {
+            return Ok(step);
         }
-        let end = end_of_step(conn, start, head)?;
-        let span =
-            format!("FROM {CHANGES} WHERE id > {start} AND id <= {end} AND {}", self.news(&to));
-
-        let mut committed = BTreeMap::new();
-        let sql = format!("SELECT writer, watch, max(id) {span} GROUP BY writer, watch");
-        for (writer, watch, last) in Sql::<DB>::new(sql).unprepared().load::<(i64, _, i64)>(conn)? {
-            committed.insert(writer, committed.get(&writer).map_or(last, |&known| last.max(known)));
-            watches.insert(watch);
-        }
-        to.open.extend(uncommitted(conn, &span, &committed)?);
-        to.head = end.max(self.head);
+        let end = end_of_step(conn, start, step.to.head)?;
+        let news = self.news(&step.to);
+        step.read(conn, &format!("FROM {CHANGES} WHERE id > {start} AND id <= {end} AND {news}"))?;
+        step.is_last = end == step.to.head;
+        step.to.head = end.max(self.head);
         if end < self.head {
             // The rest of a long transaction's rows is left for the next step.
             for (&writer, &first) in &self.open {
-                to.open.entry(writer).or_insert(first.max(end + 1));
+                step.to.open.entry(writer).or_insert(first.max(end + 1));
             }
         }
-        Ok(Step { to, watches, is_last: end == head })
+        Ok(step)
+    }
+
+    /// The open writers that have a committed row from their first on, or all of them if there are
+    /// too many rows to search.
+    fn committing<DB: Family>(&self, conn: &mut Conn<DB>) -> Result<Vec<i64>> {
+        let (floor, rows) = (self.floor(), from_on(&self.open));
+        if self.head - floor > STEP_ROWS
+            && dirty(conn, |conn| end_of_step(conn, floor, self.head))? < self.head
+        {
+            return Ok(Vec::from_iter(self.open.keys().copied()));
+        }
+        let sql = format!("SELECT DISTINCT writer FROM {CHANGES} WHERE id > {floor} AND ({rows})");
+        let found = Sql::<DB>::new(sql).unprepared().load::<(i64,)>(conn)?;
+        Ok(Vec::from_iter(found.into_iter().map(|(writer,)| writer)))
     }
 
     /// The writers whose first row is there and not committed. Their later rows are not either, so
@@ -169,6 +191,51 @@ impl Position {
             open.retain(|&writer, &mut first| present.contains(&(writer, first)));
         }
         Ok(open)
+    }
+}
+
+impl Step {
+    /// Notes the names of the committed rows in `span`, and each writer's first uncommitted one.
+    fn read<DB: Family>(&mut self, conn: &mut Conn<DB>, span: &str) -> Result<()> {
+        let select = |text: String| Sql::<DB>::new(text).unprepared();
+        let mut committed = BTreeMap::<i64, i64>::new();
+        let sql = select(format!("SELECT writer, watch, count(*) {span} GROUP BY writer, watch"));
+        for (writer, watch, rows) in sql.load::<(i64, _, i64)>(conn)? {
+            *committed.entry(writer).or_default() += rows;
+            self.watches.insert(watch);
+        }
+
+        // Only a writer that has rows of both kinds needs a look at each row.
+        let mut mixed = Vec::new();
+        let of = |writers: &[String]| format!("{span} AND writer IN ({})", writers.join(", "));
+        let mut pending: BTreeSet<(i64, i64)> = dirty(conn, |conn| {
+            let sql = select(format!("SELECT writer, min(id), count(*) {span} GROUP BY writer"));
+            for (writer, first, rows) in sql.load::<(i64, i64, i64)>(conn)? {
+                match committed.get(&writer) {
+                    None => self.to.open.extend([(writer, first)]),
+                    Some(&done) => mixed.extend((done != rows).then(|| writer.to_string())),
+                }
+            }
+            if mixed.is_empty() {
+                return Ok(BTreeSet::new());
+            }
+            select(format!("SELECT writer, id {}", of(&mixed))).load(conn).map(BTreeSet::from_iter)
+        })?;
+        if mixed.is_empty() {
+            return Ok(());
+        }
+        let sql = select(format!("SELECT writer, id, watch {} ORDER BY id", of(&mixed)));
+        let mut last = BTreeMap::new();
+        for (writer, id, watch) in sql.load::<(i64, i64, _)>(conn)? {
+            pending.remove(&(writer, id));
+            last.insert(writer, id);
+            self.watches.insert(watch);
+        }
+        for (writer, id) in pending {
+            self.to.open.entry(writer).or_insert(id);
+            self.is_overtaken |= last.get(&writer).is_some_and(|&last| last > id);
+        }
+        Ok(())
     }
 }
 
@@ -201,30 +268,6 @@ impl fmt::Display for Position {
         write!(f, "{}", self.head)?;
         self.open.iter().try_for_each(|(writer, first)| write!(f, ",{writer}:{first}"))
     }
-}
-
-/// Each writer's first row in `span` that lies above its last committed one.
-fn uncommitted<DB: Family>(
-    conn: &mut Conn<DB>,
-    span: &str,
-    committed: &BTreeMap<i64, i64>,
-) -> Result<Vec<(i64, i64)>> {
-    dirty(conn, |conn| {
-        let sql = Sql::<DB>::new(format!("SELECT writer, min(id), max(id) {span} GROUP BY writer"));
-        let (mut open, mut partly) = (Vec::new(), BTreeMap::new());
-        for (writer, first, last) in sql.unprepared().load::<(i64, i64, i64)>(conn)? {
-            match committed.get(&writer) {
-                None => open.push((writer, first)),
-                Some(&done) => partly.extend((done < last).then_some((writer, done + 1))),
-            }
-        }
-        if !partly.is_empty() {
-            let sql =
-                format!("SELECT writer, min(id) {span} AND ({}) GROUP BY writer", from_on(&partly));
-            open.extend(Sql::<DB>::new(sql).unprepared().load::<(i64, i64)>(conn)?);
-        }
-        Ok(open)
-    })
 }
 
 fn end_of_step<DB: Family>(conn: &mut Conn<DB>, start: i64, head: i64) -> Result<i64> {

@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::flavor::either;
 use super::position::{Position, TICK, last_id, sealed_head};
+use super::two_phase::TwoPhase;
 use super::{Conn, Family};
 use crate::change_log::{CHANGES, LOG, PRUNE_BATCH};
 use crate::connection::in_transaction;
@@ -74,6 +75,10 @@ impl Server {
     pub(super) fn is_mariadb(&self) -> bool {
         self.replicated.is_some()
     }
+
+    pub(super) fn two_phase(&self) -> TwoPhase {
+        TwoPhase::new(self.is_mariadb(), self.first_tick)
+    }
 }
 
 /// A run is known by the second in which it began, and its ticks count up from that second. Two
@@ -120,7 +125,7 @@ impl State {
         let mut position = self.checkpoint.clone().unwrap_or_default();
         position.head = position.head.max(self.pruned);
         loop {
-            let step = position.step(conn, head)?;
+            let step = position.step(conn, head, TwoPhase::IGNORED)?;
             position = step.to;
             if step.is_last {
                 return Ok(position);

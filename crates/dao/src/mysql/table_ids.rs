@@ -1,6 +1,7 @@
 //! InnoDB's ids of tables and partitions, which are the only sign of a `TRUNCATE`.
 
 use daytank_model::{Error, Result};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Conn, Family};
 use crate::errors::schema_error;
@@ -30,11 +31,15 @@ impl TableIds {
     pub(super) fn of(&self, table: &str) -> Vec<&(String, i64)> {
         self.0.iter().filter(|(name, _)| is_part_of(name, table)).collect()
     }
+
+    pub(super) fn hash_of(&self, table: &str) -> u32 {
+        xxh3_64(format!("{:?}", self.of(table)).as_bytes()) as u32
+    }
 }
 
 pub(super) fn without_process() -> Error {
     schema_error(
-        "watching needs the PROCESS privilege, since only InnoDB's table ids show a TRUNCATE: \
+        "watching needs the PROCESS privilege, to notice changes that fire no trigger: \
          GRANT PROCESS ON *.* TO this user"
             .into(),
     )
@@ -49,11 +54,13 @@ fn on_mariadb<DB: Family>(conn: &mut Conn<DB>, tables: &[&str]) -> Result<Vec<(S
 }
 
 /// MySQL's list of tables waits for a migration of any table on the server. So the id of a table's
-/// own tablespace stands in, where it has one, as it does by default.
+/// own tablespace stands in, where it has one, as it does by default. That list takes no privilege,
+/// so another is read as well: without `PROCESS`, [`super::replication`] would see no applier.
 fn on_mysql<DB: Family>(conn: &mut Conn<DB>, tables: &[&str]) -> Result<Vec<(String, i64)>> {
     let sql = Sql::<DB>::new(
         "SELECT lower(name), CAST(space AS SIGNED) FROM information_schema.innodb_tablespaces_brief \
-         WHERE substring_index(lower(name), '#p#', 1) IN (",
+         WHERE (SELECT count(*) FROM information_schema.innodb_cmp) >= 0 \
+           AND substring_index(lower(name), '#p#', 1) IN (",
     );
     let sql = sql.list(", ", tables.iter().copied(), Sql::bind).text(") ORDER BY 2");
     let mut found: Vec<(String, i64)> = sql.load(conn)?;

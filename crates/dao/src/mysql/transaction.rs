@@ -77,19 +77,31 @@ pub(super) fn rollback<DB: Family>(conn: &mut Conn<DB>) -> QueryResult<()> {
     Ok(())
 }
 
-/// Runs outside any transaction, taking turns with the other processes on this database.
-pub(super) fn run_ddl<DB: Family>(conn: &mut Conn<DB>, script: &str) -> Result<()> {
+/// Takes turns with the other processes on this database. One turn may lie within another.
+pub(super) fn in_turn<DB: Family, T>(
+    conn: &mut Conn<DB>,
+    work: impl FnOnce(&mut Conn<DB>) -> Result<T>,
+) -> Result<T> {
     const LOCK: &str = "concat('daytank ', md5(database()))";
     let turn = Sql::<DB>::new(format!("SELECT get_lock({LOCK}, 25)")).first(conn)?;
     if turn != Some((Some(1_i64),)) {
         let message = "another process has been changing Daytank's tables for 25 s";
         return Err(Error::new(ErrorKind::Timeout, message));
     }
-    // A script that fails midway leaves its own limit on waiting.
-    let outcome =
-        run_script(conn, &format!("SET @daytank_ddl_wait = @@lock_wait_timeout; {script}"));
-    let release = format!("DO release_lock({LOCK}); SET lock_wait_timeout = @daytank_ddl_wait");
-    outcome.map_err(with_privilege).and(run_script(conn, &release))
+    let outcome = work(conn);
+    let released = run_script(conn, &format!("DO release_lock({LOCK})"));
+    outcome.and_then(|value| released.map(|()| value))
+}
+
+/// Runs outside any transaction.
+pub(super) fn run_ddl<DB: Family>(conn: &mut Conn<DB>, script: &str) -> Result<()> {
+    in_turn(conn, |conn| {
+        // A script that fails midway leaves its own limit on waiting.
+        let outcome =
+            run_script(conn, &format!("SET @daytank_ddl_wait = @@lock_wait_timeout; {script}"));
+        let restored = run_script(conn, "SET lock_wait_timeout = @daytank_ddl_wait");
+        outcome.map_err(with_privilege).and(restored)
+    })
 }
 
 fn with_privilege(error: Error) -> Error {

@@ -17,10 +17,11 @@ pub(super) fn run<DB: StoreDialect>(link: &Arc<Link<DB>>) -> Result<()> {
     }
     let migrated = change_schema(link, |conn| {
         // This waits for any other process that is migrating, so the history is read after it.
-        DB::run_ddl(conn, "SELECT 1")?;
-        pending::<DB>(conn)?.iter().try_for_each(|script| {
-            DB::run_ddl(conn, script)?;
-            DB::check_new_tables(conn, script)
+        DB::in_turn(conn, |conn| {
+            pending::<DB>(conn)?.iter().try_for_each(|script| {
+                DB::run_ddl(conn, script)?;
+                DB::check_new_tables(conn, script)
+            })
         })
     });
     migrated.map_err(|cause| {

@@ -43,7 +43,8 @@ impl<DB: WriteDialect> Insert<DB> {
         let lost = || {
             schema_error(format!(
                 "a row that is inserted into {} cannot be read back, since {} has no RETURNING and a \
-                 trigger or an expression sets its key: use AUTO_INCREMENT or a DEFAULT instead",
+                 trigger or an expression sets its key: send the key, or use AUTO_INCREMENT or a \
+                 DEFAULT that is in ASCII and names no column",
                 table.identity,
                 DB::NAME
             ))

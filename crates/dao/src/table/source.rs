@@ -2,15 +2,16 @@ use std::any::Any;
 use std::sync::Arc;
 
 use daytank_model::{
-    Comparison, Cursor, KeyFeed, KeyRange, Outline, Result, Row, RowSource, Selection,
+    Comparison, Cursor, Error, ErrorKind, KeyFeed, KeyRange, Outline, Result, Row, RowSource,
+    Selection,
 };
 use parking_lot::Mutex;
 
 use super::mapping::{KeyOnly, Load};
 use super::statements::Statements;
 use crate::change_log::LogDialect;
-use crate::connection::{FrozenRead, Link};
-use crate::sql::Sql;
+use crate::connection::{FrozenRead, Link, in_transaction};
+use crate::sql::{Sql, is_in_transaction, run_script};
 
 /// Below the limits on bound values of SQLite (32,766) and the servers, with room for a filter's.
 const MAX_BINDS: usize = 30_000;
@@ -61,12 +62,27 @@ impl<R: Row, DB: LogDialect> TableSource<R, DB> {
         let bulk = is_standard.then(|| DB::bulk_statement(&sql, table, kinds)).flatten();
         let (load, load_in_bulk) = (mapping.load_rows, mapping.load_in_bulk);
         self.link.read(move |conn| {
-            match bulk.as_deref().map(|bulk| load_in_bulk(bulk, conn)).transpose()? {
+            let copy = |bulk| once_locked::<DB, _>(conn, bulk, |conn| load_in_bulk(bulk, conn));
+            match bulk.as_deref().map(copy).transpose()? {
                 Some(rows) if !rows.is_empty() => Ok(rows),
                 // Only the plain statement can tell an empty range from a column that was altered.
                 _ => load(&sql, conn),
             }
         })
+    }
+
+    /// A frozen transaction has the table's lock by now, but its catalog may be frozen too.
+    fn check_as_polled(&self, cursor: Cursor) -> Result<()> {
+        let table = self.statements.table.identity.clone();
+        // A full pool is no outage, and must end no lease.
+        let fault = if !self.log.has_spare() {
+            "there is no second connection to read one moment on"
+        } else if !self.log.read(move |conn| DB::is_as_polled(conn, &table, &cursor))? {
+            "the table was replaced after the moment that is being read"
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(ErrorKind::Persistence, fault))
     }
 
     /// SQLite scans keys about as fast as it would count them.
@@ -80,6 +96,22 @@ impl<R: Row, DB: LogDialect> TableSource<R, DB> {
             None => false,
         };
         Ok(*self.dense.lock().insert(dense))
+    }
+}
+
+/// A `COPY` picks its moment before it waits for a migration, and would read the new table as of the
+/// old moment. So the same statement first takes its locks, and gives no row.
+fn once_locked<DB: LogDialect, T>(
+    conn: &mut DB::Connection,
+    select: &str,
+    read: impl FnOnce(&mut DB::Connection) -> Result<T>,
+) -> Result<T> {
+    let work = |conn: &mut DB::Connection| {
+        run_script(conn, &format!("{select} LIMIT 0")).and_then(|()| read(conn))
+    };
+    match is_in_transaction::<DB>(conn) {
+        true => work(conn),
+        false => in_transaction::<DB, _>(conn, DB::BEGIN_READ, work),
     }
 }
 
@@ -103,7 +135,10 @@ impl<R: Row, DB: LogDialect> RowSource<R> for TableSource<R, DB> {
         let Some(sql) = sql.transpose()?.flatten() else { return Ok(Vec::new()) };
         let (load, table) =
             (self.statements.mapping.load_rows, self.statements.table.identity.clone());
-        reader.run(move |conn| DB::read_frozen(conn, &table, |conn| load(&sql, conn)))
+        let rows =
+            reader.run(move |conn| DB::read_frozen(conn, &table, |conn| load(&sql, conn)))?;
+        reader.take_polled(&self.topic).map_or(Ok(()), |cursor| self.check_as_polled(cursor))?;
+        Ok(rows)
     }
 
     fn split(&self, after: Option<&R::Key>, rows: usize) -> Result<Option<R::Key>> {

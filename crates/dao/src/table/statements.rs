@@ -150,12 +150,13 @@ impl<R: Row, DB: Dialect> Statements<R, DB> {
     pub(super) fn split_dense(&self, after: &R::Key, rows: usize) -> Result<Sql<DB>> {
         let (key, table) = (&self.key_columns, &self.table.target);
         let sql = Sql::new(format!(
-            "SELECT max({key}) FROM {table} WHERE {key} < (SELECT max({key}) FROM {table}) \
+            "SELECT {key} FROM {table} WHERE {key} < (SELECT max({key}) FROM {table}) \
              AND {key} < (SELECT least(min({key}), {}) + {rows} FROM {table} WHERE ",
             i64::MAX - rows as i64,
         ));
         let sql = self.compare_key(sql, ">", after)?.text(") AND ");
-        Ok(self.compare_key(sql, ">", after)?.text(&format!(" HAVING max({key}) IS NOT NULL")))
+        // With `max` and `HAVING`, MySQL 8.0 would give a NULL for a range that is empty.
+        Ok(self.compare_key(sql, ">", after)?.text(&format!(" ORDER BY {key} DESC LIMIT 1")))
     }
 
     /// Appends a `WHERE` clause with the row filter, for further `AND`s to follow.

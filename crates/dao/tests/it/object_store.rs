@@ -65,7 +65,7 @@ fn migrations_leave_diesels_alone_and_refuse_a_newer_schema() {
         assert_eq!(tables[4..], ["__diesel_schema_migrations"]);
         assert_eq!(database.text("SELECT version FROM __diesel_schema_migrations"), "20260101");
 
-        database.execute("INSERT INTO __daytank_migrations VALUES (99)");
+        database.execute("UPDATE __daytank_migrations SET version = 99");
         let error = open(database.url()).err().unwrap();
         assert_eq!(error.kind(), ErrorKind::Schema);
         assert!(error.to_string().contains("version 99"), "{error}");

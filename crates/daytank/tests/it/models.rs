@@ -253,7 +253,7 @@ fn odd_names_stay_names() {
     }
     let table = r#""odd ""name"" `x`; --""#;
     let setup = format!(
-        r#"CREATE TABLE {table} (id INTEGER PRIMARY KEY, "it's $q$ ""a""" TEXT NOT NULL UNIQUE)"#
+        r#"CREATE TABLE {table} (id INTEGER PRIMARY KEY, "it's $q$ ""a""" VARCHAR(9) NOT NULL UNIQUE)"#
     );
     each_table::<Odd>(
         |_| setup.clone(),

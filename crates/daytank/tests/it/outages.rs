@@ -124,7 +124,11 @@ fn a_crash_that_empties_a_table_is_noticed() {
 #[test]
 fn a_restarted_server_is_found_again() {
     on_a_server(|shared| {
-        let server = DatabaseServer::start(shared.db.backend(), Durability::Ordinary);
+        // Without these, nothing tells whether MySQL has applied another server's commits meanwhile.
+        let backend = shared.db.backend();
+        let gtids = "--gtid-mode=ON --enforce-gtid-consistency";
+        let options = if backend == Backend::Mysql { gtids } else { "" };
+        let server = DatabaseServer::start_with(backend, Durability::Ordinary, options);
         let bank = Bank::on(TestDatabase::on(&server), 6);
         let cache = bank.open_by_hand();
         let table = watched(&cache, Loading::Full);

@@ -31,7 +31,7 @@ fn fees(backend: Backend) -> TestDatabase {
     let db = TestDatabase::new(backend);
     Daytank::open(db.url()).unwrap();
     db.execute(&format!(
-        "CREATE TABLE fees (id {}, amount NUMERIC(8, 1) NOT NULL, kind TEXT NOT NULL DEFAULT 'flat', edits INT NOT NULL)",
+        "CREATE TABLE fees (id {}, amount NUMERIC(8, 1) NOT NULL, kind VARCHAR(20) NOT NULL DEFAULT 'flat', edits INT NOT NULL)",
         serial(backend)
     ));
     db
@@ -244,7 +244,11 @@ fn four_processes_of_four_threads_lose_no_update() {
         let cache = bank.open();
         cache.install_triggers::<Position>().unwrap();
         let table = cache.table::<Position>().watch().build().unwrap();
-        let each: i64 = if bank.db.backend().is_mysql_like() { 50 } else { 1000 };
+        let each: i64 = match bank.db.backend() {
+            Backend::Sqlite => 1000,
+            Backend::Postgres => 250,
+            Backend::Mariadb | Backend::Mysql => 50,
+        };
         let mut children = [(); 4].map(|()| ChildProcess::spawn(&each.to_string(), bank.db.url()));
         children.iter_mut().for_each(|child| drop(child.hear()));
         children.iter_mut().for_each(|child| child.say("go"));

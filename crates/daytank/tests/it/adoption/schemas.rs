@@ -68,7 +68,11 @@ fn check_view(db: &TestDatabase, cache: &Daytank, codes: &TableCache<Code>) {
 #[test]
 fn any_collation_gives_the_same_answer_as_sql() {
     for backend in backends() {
+        let icu = "SELECT count(*) FROM pg_collation WHERE collprovider = 'i'";
         let (prelude, types): (_, &[_]) = match backend {
+            Backend::Postgres if TestDatabase::new(backend).integer(icu) == 0 => {
+                ("CREATE DOMAIN padded AS char(8);", &["char(8)", "padded"])
+            }
             Backend::Sqlite => ("", &["TEXT COLLATE NOCASE", "TEXT COLLATE RTRIM", "STRING", ""]),
             Backend::Postgres => (
                 "CREATE DOMAIN padded AS char(8); CREATE COLLATION blind \
@@ -97,7 +101,7 @@ fn any_collation_gives_the_same_answer_as_sql() {
                 cache.sync().and_then(|()| full.wait_loaded(HOUR)).unwrap();
                 let client =
                     daytank::Client::builder().server(format!("http://{}", server.address()));
-                let client = client.timeout(HOUR).max_staleness(2 * HOUR).build().unwrap();
+                let client = client.timeout(HOUR / 60).max_staleness(2 * HOUR).build().unwrap();
                 let near = client.table().loading(Loading::Full).build().unwrap();
                 (server, client, [tables, vec![near]].concat())
             };

@@ -63,6 +63,36 @@ fn a_key_from_a_default_is_read_back() {
 }
 
 #[test]
+fn a_default_that_the_catalog_garbles_is_stored_as_it_is_or_refused() {
+    diesel::table! { seats (hall, code) { hall -> Binary, code -> Text, seat -> Integer } }
+    #[derive(Clone, Debug, Default, Queryable, Cached)]
+    #[diesel(primary_key(hall, code))]
+    struct Seat {
+        #[daytank(default)]
+        hall: Vec<u8>,
+        #[daytank(default)]
+        code: String,
+        seat: i32,
+    }
+    for (default, works) in [("'é'", true), ("(concat('é'))", false), ("(concat(seat))", false)] {
+        each_bank_of(&[Backend::Mysql], 0, |bank| {
+            bank.db.execute(&format!(
+                "CREATE TABLE seats (hall BINARY(4) DEFAULT 0x01000203, seat INT, \
+                 code VARCHAR(9) DEFAULT {default}, PRIMARY KEY (hall, code))"
+            ));
+            let inserted = bank.open().table::<Seat>().build().unwrap().insert(&Seat::default());
+            if works {
+                let row = inserted.unwrap();
+                assert_eq!((&*row.hall, &*row.code), (&[1, 0, 2, 3][..], "é"));
+            } else {
+                assert_error(inserted, ErrorKind::Schema, "send the key");
+            }
+            assert_eq!(bank.db.integer("SELECT count(*) FROM seats"), i64::from(works));
+        });
+    }
+}
+
+#[test]
 fn a_key_that_its_column_rounds_is_read_back() {
     diesel::table! { quotes (at, price, code) { at -> Timestamp, price -> Numeric, code -> Text } }
     #[derive(Clone, Queryable, Cached)]

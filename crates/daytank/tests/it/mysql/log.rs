@@ -6,10 +6,10 @@ use std::time::Duration;
 use daytank::Loading;
 use daytank_dao::Database;
 use daytank_model::{Cursor, FeedStatus, Subscription};
-use daytank_testkit::eventually;
+use daytank_testkit::{Backend, eventually};
 
 use super::{await_statements, on_both};
-use crate::accounts::{Bank, Position, watched};
+use crate::accounts::{Bank, Position, each_bank_of, watched};
 
 const LOG: &str = "__daytank_changes_v1";
 
@@ -84,6 +84,50 @@ fn each_commit_is_reported_once_and_a_rollback_leaves_nothing_in_the_cursor() {
         drop(slow);
         eventually(|| reader.news() == Some(vec![]) && reader.open_transactions() == 0);
     });
+}
+
+#[test]
+fn no_commit_is_missed_when_a_connection_writes_on_after_preparing() {
+    for polls_between in [false, true] {
+        each_bank_of(&[Backend::Mysql], 3, |bank| {
+            let cache = bank.open_by_hand();
+            let table = watched(&cache, Loading::Full);
+            let (mut writer, xid) = (bank.db.connect(), bank.db.text("SELECT quote(database())"));
+            writer.execute(&format!("XA START {xid}; {} XA END {xid}; XA PREPARE {xid}", touch(1)));
+            if polls_between {
+                cache.sync().unwrap();
+            }
+            for write in [touch(2), touch(3), format!("XA COMMIT {xid}"), touch(2)] {
+                writer.execute(&write);
+                cache.sync().unwrap();
+                bank.check(&table);
+            }
+            assert!(cache.health().is_current() && cache.health().problem().is_none());
+        });
+    }
+}
+
+#[test]
+fn a_moment_is_not_read_from_a_table_that_was_replaced_since() {
+    for migration in [
+        "DO 0",
+        "ALTER TABLE positions DROP PARTITION low",
+        "CREATE TABLE new LIKE positions; RENAME TABLE positions TO old, new TO positions",
+    ] {
+        on_both(9, |bank| {
+            bank.db.execute(
+                "ALTER TABLE positions PARTITION BY RANGE (id) \
+                 (PARTITION low VALUES LESS THAN (5), PARTITION high VALUES LESS THAN MAXVALUE)",
+            );
+            let (from, database) = (Reader::start(bank).cursor, open(bank));
+            let table = database.table::<Position>().unwrap();
+            let asked = [Subscription::new(table.keys.topic(), from)];
+            let mut frozen = database.change_feed().freeze(&asked).unwrap().unwrap();
+            bank.db.execute(migration);
+            let rows = table.source.frozen_rows(&mut *frozen.reader, &[1, 9]).map(|it| it.len());
+            assert_eq!(rows.ok(), (migration == "DO 0").then_some(2), "{migration}");
+        });
+    }
 }
 
 #[test]

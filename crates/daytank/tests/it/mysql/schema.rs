@@ -2,6 +2,7 @@
 
 use bigdecimal::BigDecimal;
 use daytank::{Cached, Daytank, ErrorKind, Loading};
+use daytank_testkit::Backend;
 use diesel::prelude::*;
 use diesel::sql_types::BigInt;
 
@@ -71,6 +72,7 @@ fn a_watcher_is_told_which_privilege_it_lacks_and_a_writer_needs_none() {
         ));
         assert_error(watch(), ErrorKind::Schema, "TRIGGER privilege");
         bank.db.execute(&format!("GRANT TRIGGER ON positions TO {user}"));
+        let is_mariadb = bank.db.backend() == Backend::Mariadb;
         assert_error(watch(), ErrorKind::Schema, "GRANT PROCESS");
         bank.db.execute(&format!("GRANT PROCESS ON *.* TO {user}"));
         bank.check(&watch().unwrap());
@@ -78,7 +80,34 @@ fn a_watcher_is_told_which_privilege_it_lacks_and_a_writer_needs_none() {
             "CREATE TABLE ids (id BIGINT PRIMARY KEY) SELECT id FROM positions; \
              ALTER TABLE positions ADD FOREIGN KEY (id) REFERENCES ids (id) ON DELETE CASCADE",
         );
-        assert_error(watch(), ErrorKind::Schema, "whole database");
+        let advice = if is_mariadb { "whole database" } else { "install_triggers" };
+        assert_error(watch(), ErrorKind::Schema, advice);
+    });
+}
+
+#[test]
+fn a_watcher_with_rights_on_some_columns_misses_no_cascade() {
+    on_both(6, |bank| {
+        let admin = bank.open_by_hand();
+        let name = bank.db.text("SELECT database()");
+        let (user, url) = (format!("{name}@'127.0.0.1'"), bank.db.url().replace("root", &name));
+        bank.db.execute(&format!(
+            "CREATE USER {user}; GRANT PROCESS ON *.* TO {user}; GRANT TRIGGER ON {name}.* TO {user}; \
+             GRANT SELECT ON __daytank_changes_v1 TO {user}; GRANT SELECT ON __daytank_log_v1 TO {user}; \
+             GRANT SELECT (id, account, amount, note, version) ON positions TO {user}; \
+             CREATE TABLE owners (id BIGINT PRIMARY KEY) SELECT id FROM positions; \
+             ALTER TABLE positions ADD owner BIGINT, ADD FOREIGN KEY (owner) REFERENCES owners (id) ON DELETE CASCADE; \
+             UPDATE positions SET owner = id"
+        ));
+        let cache = Daytank::builder().url(&url).poll_interval(HOUR).open().unwrap();
+        let watch = || cache.table::<Position>().max_staleness(2 * HOUR).build();
+        assert_error(watch(), ErrorKind::Schema, "install_triggers");
+        admin.install_triggers::<Position>().unwrap();
+        let table = watch().unwrap();
+        assert!(table.get(&3).unwrap().is_some());
+        bank.db.execute("DELETE FROM owners WHERE id = 3");
+        cache.sync().unwrap();
+        assert!(table.get(&3).unwrap().is_none());
     });
 }
 
@@ -144,7 +173,8 @@ fn a_query_whose_tables_cannot_be_known_is_not_kept_past_a_sync() {
              CREATE VIEW nested AS SELECT n FROM few",
         );
         let cache = bank.open_by_hand();
-        let load: Box<dyn Fn(&str) -> Vec<i64>> = with_connection!(bank.db.backend(), Conn, {
+        type Load = Box<dyn Fn(&str) -> Vec<i64>>;
+        let load: Load = with_connection!(bank.db.backend(), Conn, {
             let queries = cache.queries::<Conn>().max_staleness(2 * HOUR).build().unwrap();
             Box::new(move |sql| {
                 let found = queries.load::<i64>(diesel::select(diesel::dsl::sql::<BigInt>(sql)));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use daytank::{Cached, Daytank, ErrorKind, Loading, TableCache};
-use daytank_testkit::PgBouncer;
+use daytank_testkit::{PgBouncer, eventually};
 use diesel::deserialize::{self, FromSql, FromSqlRow};
 use diesel::pg::{Pg, PgValue};
 use diesel::prelude::*;
@@ -153,4 +153,27 @@ fn a_failure_after_the_first_rows_keeps_its_kind_and_harms_no_later_read() {
             assert_eq!(ids(table.get_all().unwrap().iter()), [1, 2, 3, 4, 5, 6]);
         });
     }
+}
+
+#[test]
+fn a_range_that_waits_for_a_migration_shows_what_that_left() {
+    on_postgres(|bank| {
+        let builder = Daytank::open(bank.db.url()).unwrap();
+        let table = builder.table::<Position>().loading(Loading::Off).build().unwrap();
+        let (before, mut migration) = (bank.truth(), bank.db.connect());
+        migration.execute(
+            "BEGIN; ALTER TABLE positions RENAME amount TO old; \
+             ALTER TABLE positions ADD amount bigint NOT NULL DEFAULT 0; \
+             UPDATE positions SET amount = old; ALTER TABLE positions DROP old",
+        );
+        std::thread::scope(|scope| {
+            let reading = scope.spawn(|| table.get_all().unwrap());
+            let waiting = "SELECT count(*) FROM pg_stat_activity \
+                           WHERE datname = current_database() AND wait_event_type = 'Lock'";
+            eventually(|| bank.db.integer(waiting) > 0);
+            migration.execute("COMMIT");
+            let rows = reading.join().unwrap();
+            assert!(rows.iter().map(|row| row.amount).eq(before.iter().map(|row| row.amount)));
+        });
+    });
 }

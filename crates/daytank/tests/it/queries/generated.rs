@@ -34,7 +34,8 @@ pub(super) fn schema(backend: Backend) -> String {
     let (mut script, collation) = match backend {
         Backend::Sqlite => (String::new(), "NOCASE"),
         Backend::Postgres => (
-            "CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false);".into(),
+            "DO $$ BEGIN CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false); \
+             EXCEPTION WHEN feature_not_supported THEN CREATE COLLATION loose FROM \"C\"; END $$;".into(),
             "loose",
         ),
         Backend::Mariadb | Backend::Mysql => (String::new(), "utf8mb4_general_ci"),

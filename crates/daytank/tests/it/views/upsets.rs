@@ -80,20 +80,31 @@ fn a_row_that_cannot_be_read_spoils_only_the_reads_that_need_it() {
 fn a_locked_table_holds_up_no_other() {
     for backend in backends().into_iter().filter(|&backend| backend != Backend::Sqlite) {
         let bank = bank(backend, 3);
-        let (world, mut migration) = (World::direct(&bank), bank.db.connect());
+        let world = World::direct(&bank);
         world.view();
         bank.db
             .execute("UPDATE wallets SET balance = 0 WHERE id = 1; UPDATE vaults SET balance = 10");
         let (lock, unlock) = match backend {
             Backend::Postgres => ("BEGIN; LOCK wallets", "COMMIT"),
+            // Its `LOCK TABLES` takes in the log, so a migration waits behind a reader instead.
+            Backend::Mysql => ("BEGIN; SELECT * FROM wallets", "COMMIT"),
             _ => ("LOCK TABLES wallets WRITE", "UNLOCK TABLES"),
         };
-        migration.execute(lock);
-        world.caches.sync().unwrap();
-        let view = world.view();
-        assert!(view.table(&world.wallets).is_err());
-        assert_eq!(view.table(&world.vaults).unwrap().get(&1).unwrap().balance, 10);
-        migration.execute(unlock);
+        std::thread::scope(|scope| {
+            let mut migration = bank.db.connect();
+            migration.execute(lock);
+            if backend == Backend::Mysql {
+                scope.spawn(|| bank.db.execute("ALTER TABLE wallets COMMENT 'new'"));
+                let waiting = "SELECT count(*) FROM information_schema.processlist \
+                               WHERE db = database() AND state LIKE 'Waiting for table%'";
+                daytank_testkit::eventually(|| bank.db.integer(waiting) > 0);
+            }
+            world.caches.sync().unwrap();
+            let view = world.view();
+            assert!(view.table(&world.wallets).is_err());
+            assert_eq!(view.table(&world.vaults).unwrap().get(&1).unwrap().balance, 10);
+            migration.execute(unlock);
+        });
         world.caches.sync().unwrap();
         assert_eq!(world.total(&world.view()), 60);
     }

@@ -114,7 +114,7 @@ impl<'a> Schedule<'a> {
     /// Follows the logs, and tells the lanes what is still wanted.
     fn watch(&self, logs: &mut Logs<'_>) -> Result<()> {
         let (start, length) = (Instant::now(), Duration::from_secs(self.coverage.seconds));
-        let (mut operations, mut last_progress) = (0, start);
+        let (mut operations, mut last_progress, mut awaited) = (0, start, Vec::new());
         loop {
             sleep(TICK)?;
             let logs = logs.catch_up()?;
@@ -131,6 +131,10 @@ impl<'a> Schedule<'a> {
             }
             outlook.phase = if is_regular { Phase::Regular } else { Phase::Overtime };
             outlook.wanted = remedies(&gaps);
+            if !is_regular && gaps != awaited {
+                eprintln!("After {} s, the run still lacks {gaps:?}", start.elapsed().as_secs());
+                awaited = gaps;
+            }
         }
     }
 

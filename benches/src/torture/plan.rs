@@ -95,7 +95,9 @@ impl Plan {
         let turn = (self.seed % 1000) as usize + self.place + self.life;
         let limits = [None, Some(Limit::Entries(20)), Some(Limit::Bytes(10 << 10))];
         let (loading, limit) = match turn % 4 {
-            _ if self.role == Role::Server && self.has_whole_servers() => (Loading::Full, None),
+            _ if (self.role == Role::Server || self.serves_stale) && self.has_whole_servers() => {
+                (Loading::Full, None)
+            }
             0 => (Loading::Full, None),
             2 => (Loading::Background, None),
             _ => (Loading::ALL[turn / 2 % Loading::ALL.len()], limits[rng.usize(..limits.len())]),

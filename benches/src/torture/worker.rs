@@ -48,10 +48,6 @@ const THREADS: u64 = 3;
 /// How many stamps each process has to itself.
 const STAMPS: i64 = 100_000_000;
 
-pub(super) fn knob(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |it| it.parse().unwrap())
-}
-
 /// The argument of a worker.
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -74,7 +70,7 @@ impl Args {
         let (files, orders) = (Files::beside(self.plan.clone()), listen());
         let (plan, recorder) = (files.plan()?, Arc::new(files.recorder()?));
         if plan.is_fast() {
-            SLOW_ROW_PERIOD.store(knob("T_SLOW", 1000), Relaxed);
+            SLOW_ROW_PERIOD.store(1000, Relaxed);
         }
         // The cache outlives a panic on one of its own threads, which would then go unnoticed.
         let (witness, print) = (recorder.clone(), std::panic::take_hook());
@@ -139,6 +135,9 @@ impl Worker {
                 if self.plan.is_fast() {
                     scope.spawn(|| self.read_in_bursts(rng(2), |rng| cache.read_by_key(rng)));
                     scope.spawn(|| self.read_in_bursts(rng(3), |rng| cache.read_something(rng)));
+                } else if self.plan.serves_stale {
+                    // In an outage, its other threads are soon all waiting for the database.
+                    scope.spawn(|| self.read_in_bursts(rng(2), |rng| cache.read_by_key(rng)));
                 }
             }
             if let Some(objects) = objects {
@@ -162,7 +161,6 @@ impl Worker {
         let mut plain = PlainWriter::new(self);
         // Every plain operation is a write, and one in eight of a cache's is.
         let longest_pause = self.plan.pause_ms * if cache.is_some() { 2000 } else { 12_000 };
-        let extra = knob("T_PAUSE", 0);
         while !self.is_calm() {
             let has_worked = match cache {
                 Some(cache) if rng.u8(..8) == 0 => cache.write_something(&mut rng).is_ok(),
@@ -170,7 +168,7 @@ impl Worker {
                 None => plain.write_something(&mut rng),
             };
             // Calls that fail at once would otherwise take the cores from those that can work.
-            let longest_pause = longest_pause.max(if has_worked { extra } else { 20_000 });
+            let longest_pause = longest_pause.max(if has_worked { 0 } else { 20_000 });
             std::thread::sleep(Duration::from_micros(rng.u64(..=longest_pause)));
         }
     }
@@ -178,12 +176,14 @@ impl Worker {
     /// A thread that never writes cannot be held up by a lock in the database. It rests between
     /// bursts, or the writers would get no core, and where reads miss its bursts are short.
     fn read_in_bursts(&self, mut rng: Rng, read: impl Fn(&mut Rng) -> daytank::Result<()>) {
-        let rest = knob("T_REST", 10);
-        let burst =
-            if self.plan.holds_whole_tables() { knob("T_BURST", 200) } else { knob("T_SMALL", 8) };
+        let burst = match (self.plan.is_fast(), self.plan.holds_whole_tables()) {
+            (true, true) => 200,
+            (true, false) => 8,
+            (false, _) => 1,
+        };
         while !self.is_calm() {
             let has_worked = (0..burst).all(|_| read(&mut rng).is_ok());
-            std::thread::sleep(Duration::from_millis(if has_worked { rest } else { 30 }));
+            std::thread::sleep(Duration::from_millis(if has_worked { 10 } else { 30 }));
         }
     }
 

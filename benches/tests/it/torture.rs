@@ -9,8 +9,8 @@ const PROGRAM: &str = env!("CARGO_BIN_EXE_daytank-benches");
 /// A run goes on past its seconds until it has exercised everything, and fails if it cannot.
 #[test]
 fn a_short_torture_breaks_no_promise() {
-    // The runs mostly wait, so they go side by side.
-    let start = |backend| start(Path::new(PROGRAM), backend, 1).unwrap();
+    // With long pauses the runs mostly wait, so they go side by side.
+    let start = |backend| start(Path::new(PROGRAM), backend, 1, 100).unwrap();
     let runs: Vec<_> = backends().into_iter().map(start).collect();
     for (has_passed, figures, output) in runs.into_iter().map(finish).collect::<Vec<_>>() {
         assert!(has_passed, "{output}");
@@ -52,7 +52,7 @@ fn a_seeded_bug_is_caught() {
         // The file is busy while a child that another test is starting still has it open.
         let mut run = None;
         daytank_testkit::eventually(|| {
-            run = start(&copy, Backend::Postgres, seed).ok();
+            run = start(&copy, Backend::Postgres, seed, 25).ok();
             run.is_some()
         });
         let (has_passed, figures, output) = finish(run.unwrap());
@@ -68,10 +68,11 @@ fn a_seeded_bug_is_caught() {
     panic!("no run found a wrong read:\n{outputs}");
 }
 
-fn start(program: &Path, backend: Backend, seed: u64) -> std::io::Result<Child> {
+fn start(program: &Path, backend: Backend, seed: u64, pause_ms: u64) -> std::io::Result<Child> {
     let mut command = Command::new(program);
     command.args(["torture", "--seconds=4", "--operations=2000", "--json"]);
     command.args([format!("--backend={backend}"), format!("--seed={seed}")]);
+    command.arg(format!("--pause-ms={pause_ms}"));
     command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()
 }
 

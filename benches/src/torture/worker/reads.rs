@@ -28,7 +28,8 @@ impl Cache<'_> {
             }
             10..15 => accounts.iterate(),
             15..45 => self.sync(),
-            45..85 => self.query(rng.i64(0..BRANCHES)),
+            // A result seldom outlives a pause, so only its second reading is likely to be a hit.
+            45..85 => [rng.i64(0..BRANCHES); 2].into_iter().try_for_each(|it| self.query(it)),
             85..90 => self.explain(),
             90..105 if accounts.needs_reload() => accounts.reload(),
             105..111 if let Some(views) = &self.views => views.hold_a_view(&self.source, rng),

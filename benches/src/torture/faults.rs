@@ -121,7 +121,7 @@ impl<'a> Schedule<'a> {
             let gaps = self.coverage.gaps(logs);
             let is_regular = start.elapsed() < length || gaps.contains(&Gap::Operations);
             let before = std::mem::replace(&mut operations, Tally::of(logs).operations());
-            if is_regular && operations > before {
+            if (is_regular && operations > before) || gaps.len() < awaited.len() {
                 last_progress = Instant::now();
             }
             let is_done = !is_regular && gaps.is_empty();

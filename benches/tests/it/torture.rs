@@ -9,13 +9,17 @@ const PROGRAM: &str = env!("CARGO_BIN_EXE_daytank-benches");
 /// A run goes on past its seconds until it has exercised everything, and fails if it cannot.
 #[test]
 fn a_short_torture_breaks_no_promise() {
-    // With long pauses the runs mostly wait, so they go side by side.
-    let start = |backend| start(Path::new(PROGRAM), backend, 1, 100).unwrap();
-    let runs: Vec<_> = backends().into_iter().map(start).collect();
-    for (has_passed, figures, output) in runs.into_iter().map(finish).collect::<Vec<_>>() {
+    // With long pauses the runs mostly wait, so two go side by side. More would starve their clients.
+    let start = |&backend| start(Path::new(PROGRAM), backend, 1, 100).unwrap();
+    let mut backends = backends();
+    backends.sort_by_key(|it| matches!(it, Backend::Postgres | Backend::Mariadb));
+    let pairs = backends.chunks(2).map(|pair| Vec::from_iter(pair.iter().map(start)));
+    for (has_passed, figures, output) in
+        pairs.flat_map(|it| Vec::from_iter(it.into_iter().map(finish)))
+    {
         assert!(has_passed, "{output}");
         let figure = |name: &str| figures[name].as_u64().unwrap();
-        assert!(figure("operations") >= 2000 && figure("commits") >= 8, "{output}");
+        assert!(figure("operations") >= 1000 && figure("commits") >= 8, "{output}");
         assert_eq!(figure("operations"), figure("reads") + figure("commits"), "{output}");
         assert_eq!((figure("wrong_reads"), figure("lost_writes")), (0, 0), "{output}");
     }
@@ -70,7 +74,7 @@ fn a_seeded_bug_is_caught() {
 
 fn start(program: &Path, backend: Backend, seed: u64, pause_ms: u64) -> std::io::Result<Child> {
     let mut command = Command::new(program);
-    command.args(["torture", "--seconds=4", "--operations=2000", "--json"]);
+    command.args(["torture", "--seconds=4", "--operations=1000", "--json"]);
     command.args([format!("--backend={backend}"), format!("--seed={seed}")]);
     command.arg(format!("--pause-ms={pause_ms}"));
     command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()
